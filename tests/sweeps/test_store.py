@@ -17,6 +17,7 @@ import xarray as xr
 
 import hhjax as hh
 from hhjax.sweeps import blocks
+from tests.protocols import PROTOCOLS
 from tests.toys import LATCH, Latch
 
 AXES = {"edge": np.linspace(-0.3, 0.3, 40), "amplitude": np.linspace(0, 2, 50)}
@@ -194,8 +195,6 @@ def test_a_second_writer_is_refused_through_a_link_too(tmp_path, stored):
 
 
 def test_exports_of_a_store_keep_labels_and_units(tmp_path):
-    from tests.protocols import PROTOCOLS
-
     axes = {"amplitude": [2.0, 3.0], "g_Na": [229, 229]}
     found = hh.sweep(PROTOCOLS["scn_silence"], axes, grid=False, store=tmp_path / "s.zarr")
     hh.save(found, tmp_path / "s.nc")
@@ -228,3 +227,49 @@ def test_progress_shows_only_when_wanted(capsys):
     assert capsys.readouterr() == ("", "")
     hh.sweep(LATCH, AXES, progress=True)
     assert "2000/2000 [00:" in capsys.readouterr().err
+
+
+_MEASURED = (
+    LATCH,
+    {"edge": [-0.1, 0.1], "amplitude": [0, 0.5, 2]},
+    {
+        "record": ["V", "spike_times"],
+        "max_spikes": 2,
+        "ts": np.linspace(0, 4, 5),
+        "measure": {
+            "above": lambda run: run["V"].max() - 2 * run.trial["edge"],
+            "ends": lambda run: jnp.stack([run.outcome.V, run.spike_count]),
+        },
+    },
+)
+_UNFINISHED = (
+    PROTOCOLS["pyramidal_silence"],
+    {"onset": [198, 204], "amplitude": -np.arange(8) * 2.0},
+    {"measure": {"mean": lambda run: run["V"].mean(), "first": lambda run: run.spike_times[0]}},
+)
+
+
+def released(name, tmp_path):
+    """A copy of a store that the first release wrote, and its values."""
+    path = shutil.copytree(ROOT / f"tests/reference/format_1_{name}.zarr", tmp_path / "old.zarr")
+    return path, xr.open_zarr(path).compute()
+
+
+def test_a_released_store_with_measures_and_traces_opens_and_resumes(tmp_path, computed):
+    (path, old), (trial, axes, options) = released("measured", tmp_path), _MEASURED
+    assert hh.sweep(trial, axes, store=path, **options).compute().identical(old)
+    (path / "result/c/0/0").unlink()
+    resumed = hh.sweep(trial, axes, store=path, **options).compute()
+    assert computed[-1] == 6
+    xr.testing.assert_allclose(resumed, old, atol=2e-5)
+
+
+def test_a_released_store_that_is_unfinished_resumes(tmp_path):
+    (path, old), (trial, axes, options) = released("unfinished", tmp_path), _UNFINISHED
+    assert old.result.values.tolist() == [[hh.Result.ok] * 8, [hh.Result.pending] * 8]
+    other = {"measure": options["measure"] | {"mean": lambda run: run["V"].min()}}
+    with pytest.raises(hh.InputError, match="measures"):
+        hh.sweep(trial, axes, store=path, **other)
+    resumed = hh.sweep(trial, axes, store=path, **options).compute()
+    assert resumed.isel(onset=0).identical(old.isel(onset=0))
+    xr.testing.assert_allclose(resumed, hh.sweep(trial, axes, **options), rtol=1e-3, atol=1e-4)
