@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hhjax as hh
-from hhjax import workers
+from hhjax._util import workers
 from tests.protocols import THRESHOLDS, trial_of
 
 from .harness import timed

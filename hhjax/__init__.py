@@ -18,57 +18,71 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 if TYPE_CHECKING:
     from . import models, plot
-    from .dynamics.bifurcation import Bifurcations
-    from .dynamics.census import Bistability
-    from .dynamics.diagram import bifurcations
-    from .dynamics.edge import edge_state
-    from .dynamics.invariants import attractors, cycles, equilibria
-    from .dynamics.maps import basins, bistability
-    from .dynamics.response import phase_response
-    from .errors import Error, InputError, Result
-    from .exploring import explore
-    from .formats.data import load_trials, load_waveform
-    from .formats.export import save
-    from .formats.models import load_model
+    from ._util.errors import Error, InputError, Result
+    from .dynamics.attractors import attractors
+    from .dynamics.basins import basins
+    from .dynamics.bifurcations import bifurcations
+    from .dynamics.bistability import bistability
+    from .dynamics.cycles import cycles
+    from .dynamics.diagram import Bifurcations
+    from .dynamics.edge_state import edge_state
+    from .dynamics.ensemble import Bistability
+    from .dynamics.equilibria import equilibria
+    from .dynamics.phase_response import phase_response
+    from .engine.attractor import Regime
+    from .experiment.shapes import Pulse, Ramp, Sine, Step, Train, Waveform
+    from .experiment.stimulus import Phase, Stimulus
+    from .experiment.trial import Trial
+    from .io.load_model import load_model
+    from .io.load_trials import load_trials
+    from .io.load_waveform import load_waveform
+    from .io.save import save
     from .models import Model
-    from .outcome import Outcome, Regime, classify
-    from .regions import borders, windows
-    from .simulation import Solution, simulate
+    from .plot.explore import explore
     from .solver.rosenbrock import Rodas5P
-    from .stimulus import Phase, Pulse, Ramp, Sine, Step, Stimulus, Train, Waveform
-    from .sweeps import sweep
-    from .thresholds.cheapest import CheapestPulse, cheapest_pulse
-    from .thresholds.curves import threshold_curve
-    from .thresholds.finding import Threshold, threshold
-    from .thresholds.sensitivity import sensitivities
-    from .trial import Trial
+    from .sweeps.sweep import sweep
+    from .thresholds.borders import borders
+    from .thresholds.cheapest_pulse import CheapestPulse, cheapest_pulse
+    from .thresholds.sensitivities import sensitivities
+    from .thresholds.threshold import Threshold, threshold
+    from .thresholds.threshold_curve import threshold_curve
+    from .thresholds.windows import windows
+    from .trials.classify import Outcome, classify
+    from .trials.simulate import Solution, simulate
 
 # Names load on first use, so that `hhjax --help` needs no JAX and a threshold no xarray.
 _HOMES = {
-    "dynamics.bifurcation": ("Bifurcations",),
-    "dynamics.census": ("Bistability",),
-    "dynamics.diagram": ("bifurcations",),
-    "dynamics.edge": ("edge_state",),
-    "dynamics.invariants": ("attractors", "cycles", "equilibria"),
-    "dynamics.maps": ("basins", "bistability"),
-    "dynamics.response": ("phase_response",),
-    "errors": ("Error", "InputError", "Result"),
-    "exploring": ("explore",),
-    "formats.data": ("load_trials", "load_waveform"),
-    "formats.export": ("save",),
-    "formats.models": ("load_model",),
+    "_util.errors": ("Error", "InputError", "Result"),
+    "dynamics.attractors": ("attractors",),
+    "dynamics.basins": ("basins",),
+    "dynamics.bifurcations": ("bifurcations",),
+    "dynamics.bistability": ("bistability",),
+    "dynamics.cycles": ("cycles",),
+    "dynamics.diagram": ("Bifurcations",),
+    "dynamics.edge_state": ("edge_state",),
+    "dynamics.ensemble": ("Bistability",),
+    "dynamics.equilibria": ("equilibria",),
+    "dynamics.phase_response": ("phase_response",),
+    "engine.attractor": ("Regime",),
+    "experiment.shapes": ("Pulse", "Ramp", "Sine", "Step", "Train", "Waveform"),
+    "experiment.stimulus": ("Phase", "Stimulus"),
+    "experiment.trial": ("Trial",),
+    "io.load_model": ("load_model",),
+    "io.load_trials": ("load_trials",),
+    "io.load_waveform": ("load_waveform",),
+    "io.save": ("save",),
     "models": ("Model",),
-    "outcome": ("Outcome", "Regime", "classify"),
-    "regions": ("borders", "windows"),
-    "simulation": ("Solution", "simulate"),
+    "plot.explore": ("explore",),
     "solver.rosenbrock": ("Rodas5P",),
-    "stimulus": ("Phase", "Pulse", "Ramp", "Sine", "Step", "Stimulus", "Train", "Waveform"),
-    "sweeps": ("sweep",),
-    "thresholds.cheapest": ("CheapestPulse", "cheapest_pulse"),
-    "thresholds.curves": ("threshold_curve",),
-    "thresholds.finding": ("Threshold", "threshold"),
-    "thresholds.sensitivity": ("sensitivities",),
-    "trial": ("Trial",),
+    "sweeps.sweep": ("sweep",),
+    "thresholds.borders": ("borders",),
+    "thresholds.cheapest_pulse": ("CheapestPulse", "cheapest_pulse"),
+    "thresholds.sensitivities": ("sensitivities",),
+    "thresholds.threshold": ("Threshold", "threshold"),
+    "thresholds.threshold_curve": ("threshold_curve",),
+    "thresholds.windows": ("windows",),
+    "trials.classify": ("Outcome", "classify"),
+    "trials.simulate": ("Solution", "simulate"),
 }
 
 __all__ = [

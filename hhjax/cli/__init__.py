@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..errors import Error, InputError
+from .._util.errors import Error, InputError
 from .commands import hhjax
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130

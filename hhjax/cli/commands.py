@@ -8,12 +8,12 @@ import click
 
 import hhjax as hh
 
-from ..errors import InputError
+from .._util.errors import InputError
 from . import output, words
 
 if TYPE_CHECKING:
+    from ..experiment.trial import Trial
     from ..models import Model
-    from ..trial import Trial
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -30,7 +30,7 @@ def hhjax() -> None:
 
 
 def _unit(trial: "Trial", name: str) -> str:
-    from ..trial import locate, unit
+    from ..experiment.trial import locate, unit
 
     return f" {unit(trial, locate(trial, name))}".rstrip()
 
@@ -163,7 +163,7 @@ def curve(
     as_json: bool,
 ) -> None:
     """Follow a threshold of MODEL along one axis, or over two."""
-    from ..formats import export
+    from ..io import save
 
     output.check_targets(out, plot)
     output.check_plane(plot, len(axes))
@@ -176,8 +176,8 @@ def curve(
     elif plot:
         output.save_figure(plot, lambda ax: hh.plot.variable(found, "value", ax=ax))
     fields = {str(name): found[name].values for name in (*found.coords, *found.data_vars)}
-    fields["result"] = export.meanings(found["result"])
-    output.report(as_json, fields, export.table(found).to_string(index=False))
+    fields["result"] = save.meanings(found["result"])
+    output.report(as_json, fields, save.table(found).to_string(index=False))
 
 
 @hhjax.command()
@@ -208,8 +208,8 @@ def windows(trial: "Trial", limits: dict[str, Any], vary: Any, points: int, as_j
 @output.JSON
 def attractors(model: "Model", plot: Path | None, as_json: bool, **options: Any) -> None:
     """Is MODEL bistable? List its attractors, with the share of starts that reach each."""
-    from ..formats import export
-    from ..outcome.fate import Regime, behaviour
+    from ..engine.attractor import Regime, behaviour
+    from ..io import save
 
     output.check_targets(None, plot)
     found = hh.attractors(model, **options)
@@ -225,7 +225,7 @@ def attractors(model: "Model", plot: Path | None, as_json: bool, **options: Any)
     columns = (fields[name] for name in ("share", "regime", "V", "period"))
     for share, regime, V, period in zip(*columns, strict=True):
         lines.append(f"{share:7.1%} of starts: {behaviour(Regime(regime), V, period, *units)}")
-    fields |= {"regime": export.meanings(found["regime"]), "bistability": kind}
+    fields |= {"regime": save.meanings(found["regime"]), "bistability": kind}
     output.report(as_json, fields, "\n".join(lines))
 
 

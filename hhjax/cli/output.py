@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
+from .._util.errors import InputError
 
 FIGURES = (".png", ".svg", ".pdf")
 
@@ -38,11 +38,11 @@ def report(as_json: bool, fields: dict[str, Any], text: str) -> None:
 
 def check_targets(out: Path | None, plot: Path | None) -> None:
     if out or plot:
-        from ..formats import export
+        from ..io import save
 
-        for path, suffixes in ((out, export.SUFFIXES), (plot, FIGURES)):
+        for path, suffixes in ((out, save.SUFFIXES), (plot, FIGURES)):
             if path:
-                export.check_target(path, suffixes)
+                save.check_target(path, suffixes)
 
 
 def check_plane(plot: Path | None, names: int) -> None:
@@ -54,11 +54,11 @@ def save_figure(path: Path, draw: Callable[[Any], Any]) -> None:
     """Draw on a new figure, which needs no display."""
     from matplotlib.figure import Figure
 
-    from ..formats import export
+    from ..io import save
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     draw(figure.subplots())
-    with export.replacing(path) as partial:
+    with save.replacing(path) as partial:
         figure.savefig(partial, dpi=200)
 
 

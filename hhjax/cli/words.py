@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, unknown
+from .._util.errors import InputError, unknown
 from . import cache
 
 if TYPE_CHECKING:
+    from ..experiment.trial import Trial
     from ..models import Model
-    from ..trial import Trial
 
 MODELS = {"scn": "SCN", "pyramidal": "Pyramidal", "vibrissa": "Vibrissa", "squid": "HodgkinHuxley"}
 
@@ -41,7 +41,7 @@ def _onset(word: str) -> Any:
     """A time, or PHASE@AFTER."""
     if "@" not in word:
         return float(word)
-    from ..stimulus import Phase
+    from ..experiment.stimulus import Phase
 
     phase, after = word.split("@")
     return Phase(float(phase), after=float(after))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import Result
-from ..outcome import fate
-from ..outcome.fate import Fate
-from ..outcome.watch import Limits
-from . import collocation, landscape, orbits
-from .census import Census
+from .._util.errors import Result
+from ..engine import attractor
+from ..engine.attractor import Attractor
+from ..engine.monitor import Limits
+from . import collocation, orbits, state_space
 from .collocation import Linear, NoConvergence
+from .ensemble import Ensemble
 from .system import System
 
 RTOL = 1e-10
@@ -48,13 +48,13 @@ class Track(NamedTuple):
     """Two states at its end, which integration error may have carried to one side."""
 
 
-def _narrow(system: System, pair: np.ndarray, home: Fate, limits: Limits) -> np.ndarray:
+def _narrow(system: System, pair: np.ndarray, home: Attractor, limits: Limits) -> np.ndarray:
     # Integration error may have carried both to one side, and then the line is drawn longer.
     cuts, longer = _CUTS, 31 * _CUTS - 15
     for _ in range(_MOST_CUTS):
         line = pair[0] + cuts * (pair[1] - pair[0])
         rows = system.run(line, limits)
-        is_home = (rows.result == Result.ok) & ~fate.differ(rows.fate, home, np)
+        is_home = (rows.result == Result.ok) & ~attractor.differ(rows.attractor, home, np)
         if (found := np.flatnonzero(np.diff(is_home))).size:
             pair, cuts = line[found[0] + np.array([0, 1] if is_home[0] else [1, 0])], _CUTS
             if np.ptp(pair, axis=0).max() < _TOGETHER:
@@ -66,14 +66,14 @@ def _narrow(system: System, pair: np.ndarray, home: Fate, limits: Limits) -> np.
     raise NoConvergence("No basin boundary lies between the two trajectories.")
 
 
-def straddle(system: System, pair: np.ndarray, home: Fate, limits: Limits) -> np.ndarray:
+def straddle(system: System, pair: np.ndarray, home: Attractor, limits: Limits) -> np.ndarray:
     """Two states near `pair`, each so far on its own side that no integration error matters."""
     first, second = _narrow(system, pair, home, limits)
     return first + np.outer([-_CLEAR, _CLEAR], (second - first) / abs(second - first).max())
 
 
 def _saddle(system: System, x: np.ndarray) -> Edge | None:
-    root = landscape.newton(system, x[None])
+    root = state_space.newton(system, x[None])
     if not abs(root - x).max() < _ARRIVED:
         return None
     values, _ = system.eigen(system.linearise(root)[1][0])
@@ -99,7 +99,7 @@ def _cycle(system: System, ts: np.ndarray, xs: np.ndarray, rtol: float) -> Edge 
     return None
 
 
-def track(system: System, pair: np.ndarray, home: Fate, limits: Limits, rtol: float) -> Track:
+def track(system: System, pair: np.ndarray, home: Attractor, limits: Limits, rtol: float) -> Track:
     """The edge state between two states, of which just one ends at `home`."""
     limits = limits._replace(rtol=np.float64(RTOL))
     ts, xs, duration = np.zeros(0), np.zeros((0, pair.shape[1])), system.times[1]
@@ -118,14 +118,14 @@ def track(system: System, pair: np.ndarray, home: Fate, limits: Limits, rtol: fl
 
 
 def unstable_cycles(
-    system: System, census: Census, limits: Limits, rtol: float
+    system: System, seen: Ensemble, limits: Limits, rtol: float
 ) -> tuple[list[Linear], int]:
     """The cycles on the boundaries of each basin, and how many boundaries led nowhere."""
     found, lost = [], 0
-    escaped = census.starts[census.results == Result.diverged]
-    for i, home in enumerate(census.attractors):
-        here = census.paths[i][1][0]
-        others = [xs for _, xs in census.paths[i + 1 :]] + [escaped] * (len(escaped) > 0)
+    escaped = seen.starts[seen.results == Result.diverged]
+    for i, home in enumerate(seen.attractors):
+        here = seen.paths[i][1][0]
+        others = [xs for _, xs in seen.paths[i + 1 :]] + [escaped] * (len(escaped) > 0)
         for xs in others:
             pair = np.stack([here, xs[np.argmin(abs(xs - here).max(axis=1))]])
             try:

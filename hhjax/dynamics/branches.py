@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..trial import Address
+from ..experiment.trial import ParameterRef
 from . import collocation, orbits
 from .collocation import Linear, NoConvergence
 from .continuation import RETRACED, Along, Point, correct, root
@@ -35,7 +35,7 @@ class Family(NamedTuple):
     """A system with one number free to run from `low` to `high`."""
 
     system: System
-    place: Address
+    place: ParameterRef
     low: float
     high: float
 

@@ -7,8 +7,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..errors import Error, Result
-from ..trial import Address
+from .._util.errors import Error, Result
+from ..experiment.trial import ParameterRef
 from . import orbits
 from .orbits import DEGREE, DERIVATIVE, Orbit
 from .system import Changes, System
@@ -44,7 +44,7 @@ class Linear(NamedTuple):
 
 
 def linearise(
-    system: System, orbit: Orbit, changes: Changes | None = None, by: Address | None = None
+    system: System, orbit: Orbit, changes: Changes | None = None, by: ParameterRef | None = None
 ) -> Linear:
     count, _, size = shape = orbit.x.shape
     f, J, change = system.linearise(orbit.x.reshape(-1, size), changes, by)
@@ -177,3 +177,10 @@ def phase_zero(system: System, orbit: Orbit) -> float:
         i = np.argmin(abs(V)) if rising.size else np.argmax(V)
         low, high = phases[max(i - 1, 0)], phases[min(i + 1, 32)]
     return float(low + high) / 2
+
+
+def lap(system: System, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    """The times and `x` of a cycle, from phase zero."""
+    orbit, zero = linear.orbit, phase_zero(system, linear.orbit)
+    phases = np.unique([0, 1, *(orbits.divided(orbit.mesh, 16) - zero) % 1])
+    return phases * orbit.period, orbit.at(phases + zero)

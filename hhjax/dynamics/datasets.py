@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labels import flags, labelled
-from ..outcome.fate import Fate, Regime, spikes_per_burst
+from .._util.labels import flags, labelled
+from ..engine.attractor import Attractor, Regime, spikes_per_burst
 from .system import System
 
 # Rows of an orbit. They follow the mesh or the steps, and so resolve the spikes.
@@ -54,7 +54,7 @@ def orbits(
     }
 
 
-def attractors(system: System, found: Sequence[Fate]) -> dict[str, Any]:
+def attractors(system: System, found: Sequence[Attractor]) -> dict[str, Any]:
     """The fields of an `Outcome`, along `attractor`."""
     states = np.reshape([one.state for one in found], (-1, system.scale.size))
     return {

@@ -12,16 +12,18 @@ import numpy as np
 import scipy.linalg
 from scipy.integrate import solve_ivp
 
-from .. import protocol
-from ..errors import Error, InputError, Result, unknown
-from ..models.base import Model, parameters, spelling, voltage_index
-from ..outcome.watch import Limits
-from ..stimulus import Step
+from .._util.errors import Error, InputError, Result, unknown
+from .._util.values import Scalar, as_limit, as_scalar, enforce, finite, is_direct, tolerance
+from ..engine import protocol
+from ..engine.monitor import Limits
+from ..experiment.shapes import Step
+from ..experiment.trial import ParameterRef, Trial, anonymous, references, write
+from ..models.base import Model, model_rules, parameters, spelling, voltage_index
 from ..sweeps import engine
-from ..trial import Address, Trial, addresses, anonymous, write
-from ..values import Scalar, as_limit, as_scalar, enforce, finite, is_direct, tolerance
 
-CURRENT = Address("stimulus", "amplitude", 0)
+CURRENT = ParameterRef("stimulus", "amplitude", 0)
+RTOL = 1e-7
+"""The tolerance at which starting points are followed to their attractors."""
 
 # Points in one call of the compiled field. A fixed number, so that a new size does not recompile.
 _BATCH = 128
@@ -33,7 +35,7 @@ _MOST_NESTED_EDGES = 100
 _PATIENCE = 1e6
 _PATH_RTOL = 1e-10
 
-Changes = Mapping[Address, Any]
+Changes = Mapping[ParameterRef, Any]
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,7 +44,7 @@ def _programs(static: Any, layout: Any) -> tuple[Callable[..., Any], Callable[..
 
     def field(leaves: list[Any], numbers: Any, y: Any) -> Any:
         trial = eqx.combine(layout.unflatten(leaves), static)
-        trial = write(trial, dict(zip(addresses(trial), numbers, strict=True)))
+        trial = write(trial, dict(zip(references(trial), numbers, strict=True)))
         current = trial.parts[0].amplitude if trial.parts else jnp.zeros(())
         return jnp.asarray(trial.model.vector_field(trial.t0, y, current), y.dtype)
 
@@ -89,13 +91,13 @@ class System:
         return (*_programs(static, layout), jax.device_put(leaves))
 
     def _numbers(self, changes: Changes, count: int) -> np.ndarray:
-        columns = {Address("trial", "t0"): self.trial.t0, **changes}
+        columns = {ParameterRef("trial", "t0"): self.trial.t0, **changes}
         return engine.table(
             self.trial, {p: np.broadcast_to(x, count) for p, x in columns.items()}
         ).T
 
     def linearise(
-        self, x: np.ndarray, changes: Changes | None = None, by: Address | None = None
+        self, x: np.ndarray, changes: Changes | None = None, by: ParameterRef | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates at each row of `x`, their Jacobians, and their derivatives `by` a number.
 
@@ -104,7 +106,7 @@ class System:
         _, linear, leaves = self._compiled
         picks = np.arange(-(-len(x) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(x)
         numbers, y = self._numbers(changes or {}, len(x)), x * self.scale
-        direction = np.array([place == by for place in addresses(self.trial)], float)
+        direction = np.array([place == by for place in references(self.trial)], float)
         parts = [linear(leaves, direction, numbers[rows], y[rows]) for rows in picks]
         f, J, change = (np.concatenate(part)[: len(x)] for part in zip(*parts, strict=True))
         with np.errstate(all="ignore"):
@@ -154,13 +156,15 @@ class System:
 
     def run(self, x: np.ndarray, limits: Limits, changes: Changes | None = None) -> engine.Rows:
         """Where each row of `x` ends up."""
-        places = [place for place in addresses(self.trial) if place.owner == "y0"]
+        places = [place for place in references(self.trial) if place.owner == "y0"]
         columns = dict(zip(places, (x * self.scale).T, strict=True)) | dict(changes or {})
-        trial = write(self.trial, {Address("trial", "t1"): self.trial.t0 + self.times[1] / 100})
+        trial = write(
+            self.trial, {ParameterRef("trial", "t1"): self.trial.t0 + self.times[1] / 100}
+        )
         return engine.run(trial, columns, limits, engine.choose_layout())
 
 
-def locate(system: System, name: str) -> Address:
+def locate(system: System, name: str) -> ParameterRef:
     """Where a field of the model lives, or the `"current"`."""
     model = system.trial.model
     if name == "current":
@@ -171,17 +175,17 @@ def locate(system: System, name: str) -> Address:
     field = spelling(model, name if name in fields else str(name).removeprefix("model."), fields)
     if field not in fields:
         raise unknown("name", name, [*fields, "current"])
-    return Address("model", field)
+    return ParameterRef("model", field)
 
 
-def last_edge(trial: Trial) -> float:
+def last_breakpoint(trial: Trial) -> float:
     """The time from which the model's own equations no longer change. Raises if there is none."""
     schedule, span = trial.model._traits.schedule, trial.t1 - trial.t0
     varies = not schedule and not protocol.structure(protocol.on_device(trial)).autonomous
     t = float(trial.t0)
     for _ in range(_MOST_NESTED_EDGES if schedule else 0):
         assert schedule
-        ends = {Address("trial", "t0"): t, Address("trial", "t1"): t + span}
+        ends = {ParameterRef("trial", "t0"): t, ParameterRef("trial", "t1"): t + span}
         later = protocol.on_device(write(trial, ends))
         held = schedule.begin(later)
         varies = not schedule.is_over(later, held) or schedule.varies(later, held)
@@ -238,7 +242,7 @@ def pose(model: Model, current: Scalar, y0: Any = None) -> System:
             "Expected a model, not a trial. Pass trial.model, and current= for a bias."
         )
     t0, t1 = getattr(model, "time_span", (0, None))
-    t0 = last_edge(Trial(model, t0=t0, t1=t0 + 1 if t1 is None else t1, y0=y0))
+    t0 = last_breakpoint(Trial(model, t0=t0, t1=t0 + 1 if t1 is None else t1, y0=y0))
     stimulus = None if model._traits.no_current and not current else Step(current, t0)
     trial = Trial(model, stimulus, t0=t0, t1=t0 + 1, y0=y0)
     scale = np.where(trial.y0 != 0, np.abs(trial.y0), 1.0)
@@ -248,3 +252,10 @@ def pose(model: Model, current: Scalar, y0: Any = None) -> System:
     if len(laws) == scale.size:
         raise InputError(f"No state of {type(model).__name__} ever changes.")
     return system.replace(laws=laws)
+
+
+def checked(system: System, changes: Mapping[ParameterRef, Any]) -> System:
+    """The system with some numbers changed, which must be possible."""
+    trial = write(system.trial, {place: np.float64(x) for place, x in changes.items()})
+    enforce([*model_rules(trial.model), finite("current", changes.get(CURRENT, 0))])
+    return system.replace(trial=trial)

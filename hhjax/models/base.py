@@ -10,9 +10,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, unknown
-from ..summaries import call, quantity, readable
-from ..values import Rule, Scalar, as_floats, enforce, evolve, finite, is_float
+from .._util.errors import InputError, unknown
+from .._util.summaries import call, quantity, readable
+from .._util.values import Rule, Scalar, as_floats, enforce, evolve, finite, is_float
 from .schedule import Schedule
 
 State = Float[Array, " state"]

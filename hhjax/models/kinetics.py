@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ..values import Scalar
+from .._util.values import Scalar
 
 # Below this |x / k| the quotient loses digits, and the series is exact to rounding.
 _SERIES_RADIUS = 0.25

@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from ..values import Scalar
+from .._util.values import Scalar
 
 
 class Schedule(Protocol):

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..values import Scalar
+from .._util.values import Scalar
 from .base import Model, State
 from .kinetics import conductance_units, gate, linoid, sigmoid
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ..errors import InputError
+from .._util.errors import InputError
 from . import style
 
 # A tangent reaches this share of the usual spacing to each side, so that neighbours stay apart.

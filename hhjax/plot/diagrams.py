@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..dynamics.bifurcation import Bifurcations
-from ..errors import InputError
-from ..outcome import Regime
+from .._util.errors import InputError
+from ..dynamics.diagram import Bifurcations
+from ..engine.attractor import Regime
 from . import style
 
 _MARKS = {"fold": ("s", "fold"), "hopf": ("o", "Hopf"), "cycle_fold": ("^", "fold of cycles")}

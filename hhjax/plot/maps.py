@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from ..errors import InputError, Result
-from ..outcome import Regime
-from ..outcome.classification import UNDECIDED
+from .._util.errors import InputError, Result
+from ..engine.attractor import Regime
+from ..trials.classify import UNDECIDED
 from . import style
 from .plane import Plane, plane
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
-from ..errors import InputError, unknown
+from .._util.errors import InputError, unknown
 from . import style
 
 

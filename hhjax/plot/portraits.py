@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..errors import unknown
-from ..outcome import Regime
+from .._util.errors import unknown
+from ..engine.attractor import Regime
 from . import style
 
 _STEADY, _CYCLE = (style.REGIME_COLOURS[regime] for regime in (Regime.steady, Regime.spiking))

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ..errors import Result
+from .._util.errors import Result
 from . import style
 
 

@@ -7,9 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
-from ..errors import InputError
-from ..outcome import Regime
-from ..outcome.fate import behaviour
+from .._util.errors import InputError
+from ..engine.attractor import Regime, behaviour
 
 # Okabe and Ito's palette, whose colours stay distinct under every common colour blindness.
 BLACK = "#000000"

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
-from ..errors import InputError
+from .._util.errors import InputError
 from ..models.base import voltage_index
-from ..simulation import Solution
+from ..trials.simulate import Solution
 from . import style
 
 # The shares of the axes' height that the strip takes, and that the trace keeps clear of.

@@ -9,7 +9,7 @@ large error estimate, and the step is retried shorter.
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .fusion import once
+from .._xla.fusion import once
 
 Entries = dict[tuple[int, int], Any]
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .fusion import select
-from .kernel import as_one_kernel
+from .._xla.fusion import select
+from .._xla.kernel import as_one_kernel
 
 # Lanes are serviced when this share of them waits: sooner costs more visits, later more idling.
 _WAITING_SHARE = 1 / 8

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from . import elimination, jacobian
-from .scalars import ELEMENTWISE, REARRANGING, scalar_jaxpr
+from .._xla import jacobian
+from .._xla.scalars import ELEMENTWISE, REARRANGING, scalar_jaxpr
+from . import elimination
 
 # Compile time grows with the unrolled program; past these sizes a pivoted dense solve is better.
 _MOST_STATES = 24

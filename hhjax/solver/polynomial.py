@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .fusion import once
+from .._xla.fusion import once
 from .linearisation import Blocks, Field
 from .rosenbrock import Rodas5P, horner
 

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from .fusion import once
+from .._xla.fusion import once
 from .linearisation import Blocks, linearise
 
 # Steinebach 2023, BIT Numerical Mathematics 63:27, in the form of Hairer and Wanner:

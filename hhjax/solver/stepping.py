@@ -13,7 +13,7 @@ import diffrax
 import jax.numpy as jnp
 from jax import lax
 
-from .fusion import flags_once, once
+from .._xla.fusion import flags_once, once
 from .linearisation import Blocks, Field
 from .polynomial import Stride, stride, upward_crossing
 from .rosenbrock import Rodas5P

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import Result
-from ..outcome import fate, watch
-from ..outcome.classification import UNDECIDED, outcome_of
-from ..trial import Address, Trial
-from ..values import take
+from .._util.errors import Result
+from .._util.values import take
+from ..engine import attractor, monitor
+from ..experiment.trial import ParameterRef, Trial
+from ..trials.classify import UNDECIDED, outcome_of
 from . import engine, shortcuts
 from .recording import Recording
 from .shortcuts import Columns
@@ -19,14 +19,14 @@ class Job(NamedTuple):
     """What all blocks of a sweep share. Given it, no trial's result depends on its block."""
 
     trial: Trial
-    limits: watch.Limits
+    limits: monitor.Limits
     layout: engine.Layout
     fork: float
     """The end of the shared lead-in; NaN if there is none."""
     recording: Recording = Recording()
 
 
-def _controls(trial: Trial, columns: Columns) -> tuple[dict[Address, np.ndarray], np.ndarray]:
+def _controls(trial: Trial, columns: Columns) -> tuple[dict[ParameterRef, np.ndarray], np.ndarray]:
     """The distinct trials that are left once the probe is silenced, and which one each row has."""
     probe = ("stimulus", trial.probe_index)
     others = [place for place in columns if (place.owner, place.position) != probe]
@@ -34,9 +34,9 @@ def _controls(trial: Trial, columns: Columns) -> tuple[dict[Address, np.ndarray]
     controls = dict(zip(others, distinct.T, strict=True))
     assert trial.probe_index is not None
     # The probe keeps its place, so that nothing recompiles, but not an onset that could be late.
-    start = controls.get(Address("trial", "t0"), np.full(len(distinct), trial.t0))
-    controls[Address("stimulus", "onset", trial.probe_index)] = start
-    controls[Address("stimulus", "amplitude", trial.probe_index)] = np.zeros(len(distinct))
+    start = controls.get(ParameterRef("trial", "t0"), np.full(len(distinct), trial.t0))
+    controls[ParameterRef("stimulus", "onset", trial.probe_index)] = start
+    controls[ParameterRef("stimulus", "amplitude", trial.probe_index)] = np.zeros(len(distinct))
     return controls, index
 
 
@@ -52,11 +52,11 @@ def _runs(job: Job, columns: Columns) -> tuple[engine.Rows, np.ndarray | None]:
     rows = shortcuts.rejoin(lead, take(both, slice(size)))
     control = take(both, size + index)
     decided = (rows.result == Result.ok) & (control.result == Result.ok)
-    return rows, np.where(decided, fate.differ(rows.fate, control.fate, np), np.nan)
+    return rows, np.where(decided, attractor.differ(rows.attractor, control.attractor, np), np.nan)
 
 
 def runs(
-    trial: Trial, columns: Columns, limits: watch.Limits
+    trial: Trial, columns: Columns, limits: monitor.Limits
 ) -> tuple[engine.Rows, np.ndarray | None]:
     """The run of each row of `columns`, and whether the probe switched it, if there is a probe."""
     fork = shortcuts.fork(trial, columns, grid=False)
@@ -70,7 +70,7 @@ def compute(job: Job, columns: Columns) -> dict[str, np.ndarray]:
     rows, switched = _runs(job._replace(trial=trial), columns)
     report, result, kept = rows.report, rows.result, job.recording
     ran = np.isin(result, (Result.ok, *UNDECIDED))
-    found = outcome_of(trial, rows.fate, result, np)
+    found = outcome_of(trial, rows.attractor, result, np)
     values = {
         **{name: getattr(found, name) for name in OUTCOME_FIELDS},
         "spike_count": np.where(ran, report.spike_count, -1),

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import extras
-from ..errors import Error, InputError, Result
+from .._util import extras
+from .._util.errors import Error, InputError, Result
 from . import blocks
 from .design import Block, Design
 from .shortcuts import Columns

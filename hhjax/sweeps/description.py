@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import __version__, protocol
+from .. import __version__
+from ..engine import protocol
+from ..engine.monitor import Limits
+from ..experiment.trial import ParameterRef, Trial, read, write
 from ..models.base import Model, parameters
-from ..outcome.watch import Limits
-from ..trial import Address, Trial, read, write
 from .design import Design
 
 # Points at which the equations are sampled, and how well two samples of one function agree.
@@ -37,10 +38,10 @@ def _tables(module: Any) -> dict[str, str]:
 
 def attributes(trial: Trial, plan: Design, limits: Limits) -> dict[str, Any]:
     """The dataset's attributes, in types that every file format holds. A swept number is null."""
-    varied, model = {axis.address for axis in plan.axes}, trial.model
+    varied, model = {axis.ref for axis in plan.axes}, trial.model
 
     def values(owner: Any, fields: Any, position: int = 0) -> dict[str, float | None]:
-        places = (Address(owner, field, position) for field in fields)
+        places = (ParameterRef(owner, field, position) for field in fields)
         return {p.field: None if p in varied else float(read(trial, p)) for p in places}
 
     stimuli = [
@@ -83,7 +84,7 @@ def _scattered(count: int, width: int) -> np.ndarray:
     )
 
 
-def _samples(trial: Trial, places: list[Address]) -> tuple[Any, Any]:
+def _samples(trial: Trial, places: list[ParameterRef]) -> tuple[Any, Any]:
     """The rates at fixed points round the model's own start, and their closed jaxpr."""
     start = np.asarray(trial.model.initial_state, float)
     usual = np.array([*(read(trial, place) for place in places), *start, 1.0, 0.0])
@@ -108,9 +109,11 @@ def equations(trial: Trial, plan: Design, ts: Any, measures: Any) -> str:
     The digests see every change, but also any change in how JAX writes a program down. The sampled
     rates are what is left to compare after an upgrade.
     """
-    swept = [axis.address for axis in plan.axes if axis.address.owner == "model"]
+    swept = [axis.ref for axis in plan.axes if axis.ref.owner == "model"]
     trial = write(trial, dict.fromkeys(swept, np.float64(1)))
-    rates, traced = _samples(trial, [Address("model", name) for name in parameters(trial.model)])
+    rates, traced = _samples(
+        trial, [ParameterRef("model", name) for name in parameters(trial.model)]
+    )
     return json.dumps({
         "traced_by": f"jax {jax.__version__}, hhjax {__version__}",
         "vector_field": program_digest(traced),

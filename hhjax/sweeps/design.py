@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from ..labels import labelled
-from ..trial import Address, Trial, locate_all, long_name, spellings, unit
-from ..values import as_floats, is_traced
+from .._util.errors import InputError
+from .._util.labels import labelled
+from .._util.values import as_floats, is_traced
+from ..experiment.trial import ParameterRef, Trial, locate_all, long_name, spellings, unit
 
 Block = tuple[slice, ...]
 """A box of trials, with one slice for each dimension."""
@@ -21,7 +21,7 @@ Block = tuple[slice, ...]
 class Axis(NamedTuple):
     name: str
     """As it appears in the dataset."""
-    address: Address
+    ref: ParameterRef
     values: np.ndarray
     unit: str
 
@@ -54,14 +54,14 @@ class Design(NamedTuple):
             for axis in self.axes
         }
 
-    def columns(self, block: Block | None = None) -> dict[Address, np.ndarray]:
+    def columns(self, block: Block | None = None) -> dict[ParameterRef, np.ndarray]:
         """The values of a block's trials, or of all, with the last axis running fastest."""
         block = block or (slice(None),) * len(self.shape)
         if not self.grid:
-            return {axis.address: axis.values[block] for axis in self.axes}
+            return {axis.ref: axis.values[block] for axis in self.axes}
         sides = [axis.values[part] for axis, part in zip(self.axes, block, strict=True)]
         rows = np.indices([len(side) for side in sides]).reshape(len(sides), -1)
-        return {axis.address: x[i] for axis, x, i in zip(self.axes, sides, rows, strict=True)}
+        return {axis.ref: x[i] for axis, x, i in zip(self.axes, sides, rows, strict=True)}
 
     def block_shape(self, most: int) -> tuple[int, ...]:
         """A box of at most so many trials.
@@ -69,9 +69,7 @@ class Design(NamedTuple):
         It takes in the stimulus's axes first, since trials that differ only there share work.
         """
         sides = list(self.shape)
-        for i in sorted(
-            range(len(sides)), key=lambda i: (self.axes[i].address[0] != "stimulus", -i)
-        ):
+        for i in sorted(range(len(sides)), key=lambda i: (self.axes[i].ref[0] != "stimulus", -i)):
             pieces = -(-sides[i] // most)
             sides[i] = -(-sides[i] // pieces)
             most //= sides[i]
@@ -129,14 +127,14 @@ def design(trial: Trial, axes: Any, grid: bool, reserved: Collection[str]) -> De
             "Transform simulate, classify or threshold instead."
         )
     checked = []
-    for (name, given), address in zip(axes.items(), locate_all(trial, list(axes)), strict=True):
+    for (name, given), ref in zip(axes.items(), locate_all(trial, list(axes)), strict=True):
         values = np.asarray(as_floats(f"The axis {name}", given))
         if values.ndim != 1:
             raise InputError(f"The axis {name} must be 1-D, but has shape {values.shape}.")
         if not values.size:
             raise InputError(f"The axis {name} is empty.")
         label = long_name(trial, name) if name in reserved else name
-        checked.append(Axis(label, address, values, unit(trial, address)))
+        checked.append(Axis(label, ref, values, unit(trial, ref)))
     if not grid and len({len(axis.values) for axis in checked}) > 1:
         lengths = ", ".join(f"{axis.name} has {len(axis.values)}" for axis in checked)
         raise InputError(f"With grid=False every axis needs the same length, but {lengths}.")

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import protocol, workers
-from ..compiling import OPTIONS
-from ..errors import Result
-from ..outcome import watch
-from ..outcome.fate import Fate
+from .._util import workers
+from .._util.errors import Result
+from .._util.values import as_count, take
+from .._xla.compiling import OPTIONS
+from ..engine import monitor, protocol
+from ..engine.attractor import Attractor
+from ..experiment.trial import ParameterRef, Trial, anonymous, read, references, write
 from ..solver.lanes import Worker, work_through
-from ..trial import Address, Trial, addresses, anonymous, read, write
-from ..values import as_count, take
 
 
 class Layout(NamedTuple):
@@ -49,7 +49,7 @@ def choose_layout(lanes: int | None = None, chunk: int | None = None) -> Layout:
     return layout if chunk is None else layout._replace(chunk=as_count("chunk", chunk))
 
 
-def length(columns: Mapping[Address, np.ndarray]) -> int:
+def length(columns: Mapping[ParameterRef, np.ndarray]) -> int:
     return len(next(iter(columns.values())))
 
 
@@ -57,26 +57,26 @@ class Rows(NamedTuple):
     """What is known of each trial after its run."""
 
     result: Any
-    fate: Fate
-    report: watch.Report
+    attractor: Attractor
+    report: monitor.Report
 
 
 def _program(static: Any, arrays: Any, queue: Any, count: Any, limits: Any, layout: Layout) -> Rows:
     template = protocol.on_device(eqx.combine(arrays, static))
-    shape, places = protocol.structure(template), addresses(template)
+    shape, places = protocol.structure(template), references(template)
 
     def trial(job: Any) -> Trial:
         return write(template, dict(zip(places, job, strict=True)))
 
     worker = Worker(
-        begin=lambda job: watch.begin(trial(job), limits, spikes=layout.spikes),
-        advance=lambda job, run: watch.advance(
+        begin=lambda job: monitor.begin(trial(job), limits, spikes=layout.spikes),
+        advance=lambda job, run: monitor.advance(
             trial(job), run, limits, shape, layout.chunk, alone=False
         ),
-        service=lambda job, run: watch.judge(trial(job), run),
-        busy=watch.is_moving,
+        service=lambda job, run: monitor.judge(trial(job), run),
+        busy=monitor.is_moving,
         done=lambda run: run.result != Result.pending,
-        answer=lambda job, run: Rows(run.result, run.fate, run.report),
+        answer=lambda job, run: Rows(run.result, run.attractor, run.report),
         simple=shape.simple,
     )
     return work_through(worker, list(queue), count, layout.lanes)
@@ -87,19 +87,21 @@ _compiled = jax.jit(_program, static_argnums=(0, 5), compiler_options=OPTIONS)
 _compiling = threading.Lock()
 
 
-def concatenate(trial: Trial, *tables: Mapping[Address, np.ndarray]) -> dict[Address, np.ndarray]:
+def concatenate(
+    trial: Trial, *tables: Mapping[ParameterRef, np.ndarray]
+) -> dict[ParameterRef, np.ndarray]:
     """The rows of several tables. Where one lacks a column, it has the trial's own value."""
 
-    def column(part: Mapping[Address, np.ndarray], place: Address) -> np.ndarray:
+    def column(part: Mapping[ParameterRef, np.ndarray], place: ParameterRef) -> np.ndarray:
         return part[place] if place in part else np.full(length(part), read(trial, place))
 
     places = {place for part in tables for place in part}
     return {place: np.concatenate([column(part, place) for part in tables]) for place in places}
 
 
-def table(trial: Trial, columns: Mapping[Address, np.ndarray]) -> np.ndarray:
-    """Every number of every trial, with one row for each of the trial's `addresses`."""
-    places = addresses(trial)
+def table(trial: Trial, columns: Mapping[ParameterRef, np.ndarray]) -> np.ndarray:
+    """Every number of every trial, with one row for each of the trial's `references`."""
+    places = references(trial)
     numbers = np.empty((len(places), length(columns)), jnp.result_type(float))
     for row, place in zip(numbers, places, strict=True):
         row[:] = columns[place] if place in columns else read(trial, place)
@@ -107,7 +109,7 @@ def table(trial: Trial, columns: Mapping[Address, np.ndarray]) -> np.ndarray:
 
 
 def run(
-    trial: Trial, columns: Mapping[Address, np.ndarray], limits: watch.Limits, layout: Layout
+    trial: Trial, columns: Mapping[ParameterRef, np.ndarray], limits: monitor.Limits, layout: Layout
 ) -> Rows:
     """Run the trial once for each row of `columns`.
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from ..errors import InputError
+from .._util.errors import InputError
 from .design import Block
 from .variables import Schema
 

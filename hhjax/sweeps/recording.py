@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import protocol, workers
-from ..compiling import compiled
-from ..errors import InputError, Result, unknown
+from .._util import workers
+from .._util.errors import InputError, Result, unknown
+from .._util.values import as_count, as_floats, enforce, evolve, take
+from .._xla.compiling import compiled
+from ..engine import attractor, monitor, protocol
+from ..experiment.trial import ParameterRef, Trial, anonymous, read, references, write
 from ..models.base import voltage_index
-from ..outcome import fate, watch
-from ..outcome.classification import outcome_of
-from ..run import Run, tracing
-from ..simulation import SPIKE_ROOM, sample_rules, simulate
-from ..trial import Address, Trial, addresses, anonymous, read, write
-from ..values import as_count, as_floats, enforce, evolve, take
+from ..trials.classify import outcome_of
+from ..trials.run import Run, tracing
+from ..trials.simulate import SPIKE_ROOM, sample_rules, simulate
 from . import engine
 from .shortcuts import Columns
 
@@ -55,12 +55,12 @@ class Recording:
             found[name] = jnp.asarray(value, float)
         return found
 
-    def probe(self, trial: Trial, limits: watch.Limits) -> tuple[dict[str, tuple[int, ...]], Any]:
+    def probe(self, trial: Trial, limits: monitor.Limits) -> tuple[dict[str, tuple[int, ...]], Any]:
         """Each measure's shape, and the closed jaxpr of them all."""
-        row = np.array([read(trial, place) for place in addresses(trial)], jnp.result_type(float))
+        row = np.array([read(trial, place) for place in references(trial)], jnp.result_type(float))
         solution = eqx.filter_eval_shape(_simulate_one, trial, row, self.ts, limits, self._room)
         outcome = jax.eval_shape(
-            lambda y: outcome_of(trial, fate.undecided(y), np.int32(0)), trial.y0
+            lambda y: outcome_of(trial, attractor.undecided(y), np.int32(0)), trial.y0
         )
         traced, shapes = jax.make_jaxpr(
             functools.partial(self._measure_one, trial), return_shape=True
@@ -72,13 +72,18 @@ class Recording:
         return max(self.spikes, SPIKE_ROOM)
 
     def run(
-        self, trial: Trial, columns: Columns, limits: watch.Limits, rows: engine.Rows, threads: int
+        self,
+        trial: Trial,
+        columns: Columns,
+        limits: monitor.Limits,
+        rows: engine.Rows,
+        threads: int,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The traces and measures of trials whose outcomes are `rows`, and how their runs ended."""
         size, names = engine.length(columns), trial.model.state_names
         batch = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
         table = engine.table(trial, columns).T
-        outcomes = outcome_of(trial, rows.fate, rows.result, np)
+        outcomes = outcome_of(trial, rows.attractor, rows.result, np)
         plain = anonymous(trial)
 
         def work(start: int, advance: Callable[[int], Any]) -> Any:
@@ -108,17 +113,17 @@ def trace_name(state: str) -> str:
 
 
 def _with_row(trial: Trial, row: Any) -> Trial:
-    return write(trial, dict(zip(addresses(trial), row, strict=True)))
+    return write(trial, dict(zip(references(trial), row, strict=True)))
 
 
-def _simulate_one(trial: Trial, row: Any, ts: Any, limits: watch.Limits, room: int) -> Any:
+def _simulate_one(trial: Trial, row: Any, ts: Any, limits: monitor.Limits, room: int) -> Any:
     own = _with_row(protocol.on_device(trial), row)
     solution = simulate(own, ts=ts, rtol=limits.rtol, max_steps=limits.max_steps, max_spikes=room)
     return evolve(solution, trial=None)
 
 
 @compiled
-def _simulate_batch(trial: Trial, table: Any, ts: Any, limits: watch.Limits, room: int) -> Any:
+def _simulate_batch(trial: Trial, table: Any, ts: Any, limits: monitor.Limits, room: int) -> Any:
     def one(row: Any) -> Any:
         return _simulate_one(trial, row, ts, limits, room)
 
@@ -128,7 +133,7 @@ def _simulate_batch(trial: Trial, table: Any, ts: Any, limits: watch.Limits, roo
 
 def recording(
     trial: Trial,
-    varied: Sequence[Address],
+    varied: Sequence[ParameterRef],
     record: Sequence[str] | str | None,
     ts: Any,
     measure: Measures | None,
@@ -159,7 +164,7 @@ def recording(
             raise InputError(f"ts must be a 1-D array of times, but has shape {ts.shape}.")
         if not kept and not measure:
             raise InputError("ts= is for traces and measures, and neither was asked for.")
-        spans = {Address("trial", "t0"): -np.inf, Address("trial", "t1"): np.inf}
+        spans = {ParameterRef("trial", "t0"): -np.inf, ParameterRef("trial", "t1"): np.inf}
         enforce(sample_rules(write(trial, {p: x for p, x in spans.items() if p in varied}), ts))
     spikes = as_count("max_spikes", max_spikes) if "spike_times" in names else 0
     return Recording(kept, spikes, ts, dict(measure))

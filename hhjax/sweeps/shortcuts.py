@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import phase
-from ..compiling import compiled
-from ..errors import Result
-from ..outcome import watch
-from ..stimulus import PHASE_FIELDS
-from ..trial import Address, Trial, read, write
-from ..values import take
+from .._util.errors import Result
+from .._util.values import take
+from .._xla.compiling import compiled
+from ..engine import monitor, phase
+from ..experiment.stimulus import PHASE_FIELDS
+from ..experiment.trial import ParameterRef, Trial, read, write
 from . import engine
 
 # Cycles are timed in batches of this fixed size, so that a new size does not recompile.
@@ -23,9 +22,9 @@ _LEAST_LEAD, _LEAST_SHARING = 0.05, 4
 # Rows of a list of trials from which that sharing is judged.
 _SAMPLE = 4096
 
-Columns = Mapping[Address, np.ndarray]
+Columns = Mapping[ParameterRef, np.ndarray]
 
-_T0, _T1 = Address("trial", "t0"), Address("trial", "t1")
+_T0, _T1 = ParameterRef("trial", "t0"), ParameterRef("trial", "t1")
 
 
 class Lead(NamedTuple):
@@ -33,11 +32,11 @@ class Lead(NamedTuple):
 
     trial: Trial
     columns: Columns
-    limits: watch.Limits
+    limits: monitor.Limits
     before: engine.Rows | None
 
 
-def distinct(columns: Columns, places: list[Address]) -> tuple[np.ndarray, np.ndarray]:
+def distinct(columns: Columns, places: list[ParameterRef]) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of some of the columns, and which one each row is."""
     zeros = np.zeros(engine.length(columns))
     table = np.stack([zeros, *(columns[place] for place in places)], axis=1)
@@ -46,7 +45,9 @@ def distinct(columns: Columns, places: list[Address]) -> tuple[np.ndarray, np.nd
 
 
 @compiled
-def _onsets(trial: Trial, places: tuple[Address, ...], rows: Any, limits: watch.Limits) -> Any:
+def _onsets(
+    trial: Trial, places: tuple[ParameterRef, ...], rows: Any, limits: monitor.Limits
+) -> Any:
     def onsets(row: Any) -> Any:
         changed = write(trial, dict(zip(places, row, strict=True)))
         return phase.onsets(changed, limits.rtol, limits.max_steps)
@@ -54,7 +55,7 @@ def _onsets(trial: Trial, places: tuple[Address, ...], rows: Any, limits: watch.
     return jax.vmap(onsets)(rows)
 
 
-def timed(trial: Trial, columns: Columns, limits: watch.Limits) -> tuple[Trial, Columns]:
+def timed(trial: Trial, columns: Columns, limits: monitor.Limits) -> tuple[Trial, Columns]:
     """The same trials with each `Phase` turned into a column of onsets."""
     positions = phase.phased(trial)
     if not positions:
@@ -64,7 +65,7 @@ def timed(trial: Trial, columns: Columns, limits: watch.Limits) -> tuple[Trial, 
     padded = rows[np.arange(-(-len(rows) // _PHASE_BATCH) * _PHASE_BATCH) % len(rows)]
     batches = np.split(padded, len(padded) // _PHASE_BATCH)
     times = np.concatenate([_onsets(trial, tuple(bearing), batch, limits) for batch in batches])
-    places = [Address("stimulus", "onset", i) for i in positions]
+    places = [ParameterRef("stimulus", "onset", i) for i in positions]
     kept = {
         p: x for p, x in columns.items() if p.owner != "stimulus" or p.field not in PHASE_FIELDS
     }
@@ -83,7 +84,7 @@ def fork(trial: Trial, axes: Columns, grid: bool) -> float:
     if not varied or _T0 in axes or _T1 in axes:
         return np.nan
     fields = {i: "after" if i in phase.phased(trial) else "onset" for i in varied}
-    starts = [Address("stimulus", field, i) for i, field in fields.items()]
+    starts = [ParameterRef("stimulus", field, i) for i, field in fields.items()]
     times = np.hstack([axes.get(place, read(trial, place)) for place in starts])
     time = np.min(times, initial=np.inf, where=np.isfinite(times))
     if not _LEAST_LEAD < (time - trial.t0) / (trial.t1 - trial.t0) < 1:
@@ -98,13 +99,13 @@ def fork(trial: Trial, axes: Columns, grid: bool) -> float:
 
 
 def lead_in(
-    trial: Trial, columns: Columns, limits: watch.Limits, layout: engine.Layout, fork: float
+    trial: Trial, columns: Columns, limits: monitor.Limits, layout: engine.Layout, fork: float
 ) -> Lead:
     """Solve the stretch before the `fork` once for each cell."""
     if np.isnan(fork):
         return Lead(trial, columns, limits, None)
     varied = _varied(trial, columns)
-    onsets = [Address("stimulus", "onset", i) for i in range(len(trial.parts))]
+    onsets = [ParameterRef("stimulus", "onset", i) for i in range(len(trial.parts))]
     cells = [place for place in columns if place.owner != "stimulus"]
     rows, index = distinct(columns, cells)
     silenced = {}
@@ -114,7 +115,7 @@ def lead_in(
     table = dict(zip(cells, rows.T, strict=True)) | {_T1: np.full(len(rows), fork)}
     found = engine.run(write(trial, silenced), table, limits._replace(t_max=fork), layout)
     before = take(found, index)
-    states = [Address("y0", name, i) for i, name in enumerate(trial.model.state_names)]
+    states = [ParameterRef("y0", name, i) for i, name in enumerate(trial.model.state_names)]
     starts = dict(zip(states, before.report.final.T, strict=True))
     later = limits._replace(head_start=np.float64(fork - trial.t0))
     return Lead(write(trial, {_T0: fork}), {**columns, **starts}, later, before)

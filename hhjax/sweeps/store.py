@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import extras
-from ..errors import Error, InputError, Result
+from .._util import extras
+from .._util.errors import Error, InputError, Result
 from . import description
 from .design import Block
 from .variables import Schema

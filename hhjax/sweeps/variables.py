@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, Result
-from ..labels import flags, labelled
+from .._util.errors import InputError, Result
+from .._util.labels import flags, labelled
+from ..engine.attractor import Regime
+from ..experiment.trial import Trial
 from ..models.base import voltage_index
-from ..outcome.fate import Regime
-from ..trial import Trial
 from .design import Design
 from .recording import Recording, trace_name
 

@@ -11,17 +11,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import workers
-from ..compiling import compiled
-from ..trial import Address, write
-from ..values import take
+from .._util import workers
+from .._util.values import take
+from .._xla.compiling import compiled
+from ..experiment.trial import ParameterRef, write
 from . import solving
 from .problem import Problem
 from .search import Search
 
 
 @compiled
-def _batch(problem: Problem, place: Address, others: tuple[Address, ...], rows: Any) -> Search:
+def _batch(
+    problem: Problem, place: ParameterRef, others: tuple[ParameterRef, ...], rows: Any
+) -> Search:
     def one(row: Any) -> Search:
         trial = write(problem.trial, dict(zip(others, row, strict=True)))
         return solving.by_outcome(problem._replace(trial=trial), place, others)
@@ -31,8 +33,8 @@ def _batch(problem: Problem, place: Address, others: tuple[Address, ...], rows: 
 
 def search_all(
     problem: Problem,
-    place: Address,
-    others: tuple[Address, ...],
+    place: ParameterRef,
+    others: tuple[ParameterRef, ...],
     rows: np.ndarray,
     lanes: int,
     report: Callable[[int], Any],

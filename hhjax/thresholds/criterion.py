@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..errors import InputError, Result
-from ..outcome import Outcome, classify, fate
-from ..outcome.watch import Limits
-from ..run import Run, tracing
-from ..simulation import SPIKE_ROOM, simulate
-from ..trial import Trial
-from ..values import Scalar, evolve, is_direct, is_traced
+from .._util.errors import InputError, Result
+from .._util.values import Scalar, evolve, is_direct, is_traced
+from ..engine import attractor
+from ..engine.monitor import Limits
+from ..experiment.trial import Trial
+from ..trials.classify import Outcome, classify
+from ..trials.run import Run, tracing
+from ..trials.simulate import SPIKE_ROOM, simulate
 from .search import Verdict
 
 
@@ -75,7 +76,7 @@ def verdict(value: Any, result: Any, like: Any) -> Verdict:
     side = value if is_boolean else value >= 0
     residual = jnp.nan if is_boolean else value.astype(float)
     residuals = jnp.stack([residual, jnp.nan])
-    return Verdict(jnp.int32(result), fate.label(side, like), residuals, jnp.zeros(1))
+    return Verdict(jnp.int32(result), attractor.label(side, like), residuals, jnp.zeros(1))
 
 
 def margin(criterion: Criterion, trial: Trial, limits: Limits) -> Scalar | None:

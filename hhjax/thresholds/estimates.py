@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from ..values import Scalar
+from .._util.values import Scalar
 
 # The error of a reading, as a share of: its step, for Newton's method on a slope from elsewhere and
 # for a secant on one side; and its distance from the secant, for a hyperbola on one side or on

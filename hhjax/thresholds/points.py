@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import protocol
-from ..errors import Error, Result
-from ..trial import Address, read, write
+from .._util.errors import Error, Result
+from ..engine import protocol
+from ..experiment.trial import ParameterRef, read, write
 from . import slopes, solving
 from .criterion import Criterion
-from .finding import with_slopes
 from .problem import Problem
 from .search import Hint, Search
+from .threshold import with_slopes
 
 
 class Point(NamedTuple):
@@ -32,8 +32,8 @@ def boundary_point(at: np.ndarray, found: Search) -> Point:
 
 def _criterion_slopes(
     problem: Problem,
-    place: Address,
-    others: tuple[Address, ...],
+    place: ParameterRef,
+    others: tuple[ParameterRef, ...],
     criterion: Criterion,
     found: Search,
 ) -> np.ndarray:
@@ -51,9 +51,9 @@ def _criterion_slopes(
 
 def find_point(
     problem: Problem,
-    place: Address,
+    place: ParameterRef,
     criterion: Criterion | None,
-    others: tuple[Address, ...],
+    others: tuple[ParameterRef, ...],
     at: np.ndarray,
     hint: Hint | None,
 ) -> Point:

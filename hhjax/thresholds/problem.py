@@ -4,14 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import Error, InputError, Result, failure
+from .._util.errors import Error, InputError, Result, failure
+from .._util.values import (
+    Rule,
+    Scalar,
+    as_floats,
+    as_scalar,
+    enforce,
+    finite,
+    tightest_rtol,
+    tolerance,
+)
+from ..engine.attractor import Attractor, Regime, behaviour
+from ..engine.monitor import Limits
+from ..experiment.trial import ParameterRef, Trial, fixed_rules, locate, rules, write
 from ..models.base import outcome_units, voltage_index
-from ..outcome.classification import limits
-from ..outcome.fate import Fate, Regime, behaviour
-from ..outcome.watch import Limits
-from ..trial import Address, Trial, fixed_rules, locate, rules, write
-from ..values import Rule, Scalar, as_floats, as_scalar, enforce, finite, tightest_rtol, tolerance
-from .search import Goal, Search, end_fates
+from ..trials.classify import limits
+from .search import Goal, Search, end_attractors
 
 # The default `atol`, as a share of `rtol` times the bracket's width. It matters only at zero.
 _ATOL_SHARE = 1e-6
@@ -42,7 +51,7 @@ def pose(
     atol: Scalar | None,
     t_max: Scalar | None,
     max_steps: int,
-) -> tuple[Problem, Address]:
+) -> tuple[Problem, ParameterRef]:
     """The problem, and the place of the searched number."""
     rtol = tolerance(rtol, _BEST_ANSWER * tightest_rtol())
     bounds, place = limits(trial, rtol, max_steps, t_max), locate(trial, name)
@@ -55,14 +64,16 @@ def pose(
     return Problem(trial, goal, bounds), place
 
 
-def check_ends(problem: Problem, place: Address, varied: tuple[Address, ...] = ()) -> None:
+def check_ends(
+    problem: Problem, place: ParameterRef, varied: tuple[ParameterRef, ...] = ()
+) -> None:
     """Raise if an end of the bracket is impossible, whatever the `varied` numbers are."""
     for end in problem.goal.bracket:
         trial = write(problem.trial, {place: end})
         enforce(fixed_rules(trial, varied) if varied else rules(trial))
 
 
-def describe(trial: Trial, found: Fate) -> str:
+def describe(trial: Trial, found: Attractor) -> str:
     regime, model = Regime(found.regime), trial.model
     if regime == Regime.undecided:
         return "met" if found.spikes else "not met"
@@ -74,7 +85,7 @@ def explain(problem: Problem, name: str, found: Search) -> Error:
     result, (a, b) = Result(found.result), np.asarray(found.ends.a)
     if result not in (Result.no_switch, Result.unresolved):
         return failure(result, f"The run at {name} = {found.next:.9g} gave no outcome.")
-    ends = end_fates(found)
+    ends = end_attractors(found)
     first, second = (describe(problem.trial, end) for end in ends)
     subject = "criterion" if ends[0].regime == Regime.undecided else "cell"
     context = f"The {subject} is {first} at {name} = {a:.9g}, and {second} at {name} = {b:.9g}."

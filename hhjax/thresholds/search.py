@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..errors import Result
-from ..outcome import fate
-from ..outcome.classification import UNDECIDED
-from ..outcome.fate import Fate
-from ..solver.fusion import select
-from ..values import Scalar, take, tightest_rtol
+from .._util.errors import Result
+from .._util.values import Scalar, take, tightest_rtol
+from .._xla.fusion import select
+from ..engine import attractor
+from ..engine.attractor import Attractor
+from ..trials.classify import UNDECIDED
 from . import estimates
 from .estimates import Estimate, History
 
@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
     """What one solve showed."""
 
     result: Any
-    fate: Fate
+    attractor: Attractor
     residuals: Any
     """Two, each about proportional to `|a - a*|` or NaN. The first has the sign of `a - a*`."""
     evidence: Any
@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
 
 class End(NamedTuple):
     a: Any
-    fate: Fate
+    attractor: Attractor
     solved: Any
     """In this round. If not, `a` is the end of the user's bracket."""
     evidence: Any
@@ -71,7 +71,7 @@ class Hint(NamedTuple):
     """NaN if there is no hint."""
     spread: Scalar
     """How far off the guess may be."""
-    fates: Fate
+    attractors: Attractor
     slope: Any
     drift: Scalar
 
@@ -88,7 +88,7 @@ class Search(NamedTuple):
     ends: End
     """Both, stacked: first the one towards the start of the user's bracket."""
     known: Any
-    """How many of the ends have a `fate`."""
+    """How many of the ends have a `attractor`."""
     next: Any
     value: Any
     error: Any
@@ -108,11 +108,11 @@ class Search(NamedTuple):
     undecided: Any
 
 
-def _twice(blank: Fate) -> Fate:
+def _twice(blank: Attractor) -> Attractor:
     return jax.tree.map(lambda x: jnp.stack([x, x]), blank)
 
 
-def begin(goal: Goal, blank: Fate, evidence: int) -> Search:
+def begin(goal: Goal, blank: Attractor, evidence: int) -> Search:
     nan = jnp.full((), jnp.nan)
     first = jnp.minimum(_FIRST_SHARE * goal.rtol, _LOOSEST)
     return Search(
@@ -136,9 +136,9 @@ def begin(goal: Goal, blank: Fate, evidence: int) -> Search:
 
 def _restart(search: Search, goal: Goal, guess: Scalar) -> Search:
     """Forget the positions and keep the attractors and the slope, to look near `guess`."""
-    fresh = begin(goal, end_fates(search)[0], search.ends.evidence.shape[1])
+    fresh = begin(goal, end_attractors(search)[0], search.ends.evidence.shape[1])
     return search._replace(
-        ends=fresh.ends._replace(fate=search.ends.fate),
+        ends=fresh.ends._replace(attractor=search.ends.attractor),
         next=jnp.clip(guess, jnp.min(goal.bracket), jnp.max(goal.bracket)),
         history=fresh.history,
         stride=fresh.stride,
@@ -148,20 +148,20 @@ def _restart(search: Search, goal: Goal, guess: Scalar) -> Search:
 
 def hint(found: Search, guess: float, spread: float) -> Hint:
     kind = found.value.dtype.type
-    return Hint(kind(guess), kind(spread), found.ends.fate, found.slope, found.drift)
+    return Hint(kind(guess), kind(spread), found.ends.attractor, found.slope, found.drift)
 
 
 @jax.jit
 def no_hint(like: Any) -> Hint:
     """A `Hint` that changes nothing, so that searches with and without one compile alike."""
     nan = jnp.full((), jnp.nan, like.dtype)
-    return Hint(nan, nan, _twice(fate.undecided(like)), jnp.full((2, 2), nan), nan)
+    return Hint(nan, nan, _twice(attractor.undecided(like)), jnp.full((2, 2), nan), nan)
 
 
 def follow(search: Search, goal: Goal, hint: Hint) -> Search:
     """A new search, set to start from a hint without solving the ends of its bracket."""
     taught = search._replace(
-        ends=search.ends._replace(fate=hint.fates),
+        ends=search.ends._replace(attractor=hint.attractors),
         known=jnp.int32(2),
         slope=hint.slope,
         drift=hint.drift,
@@ -169,8 +169,8 @@ def follow(search: Search, goal: Goal, hint: Hint) -> Search:
     return _restart(taught, goal, hint.guess)._replace(stride=hint.spread / _GALLOP)
 
 
-def end_fates(search: Search) -> list[Fate]:
-    return [take(search.ends.fate, i) for i in range(2)]
+def end_attractors(search: Search) -> list[Attractor]:
+    return [take(search.ends.attractor, i) for i in range(2)]
 
 
 def round_before(found: Search) -> tuple[Scalar, Scalar]:
@@ -187,7 +187,9 @@ def _allowed(goal: Goal, a: Scalar) -> Scalar:
 def _record(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search:
     """Move the end whose attractor is nearer to that of a decided run."""
     a, ends = search.next, search.ends
-    apart = jnp.stack([fate.distance(verdict.fate, end) for end in end_fates(search)])
+    apart = jnp.stack(
+        [attractor.distance(verdict.attractor, end) for end in end_attractors(search)]
+    )
     side = jnp.where(search.known < 2, search.known, jnp.argmin(apart))
     moves = jnp.arange(2) == side
     sign = jnp.where(side == 0, -1, 1) * jnp.sign(goal.bracket[1] - goal.bracket[0])
@@ -196,7 +198,7 @@ def _record(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Searc
         signed | (jnp.arange(2) > 0) | (residuals == verdict.residuals)
     )
     moved = abs(a - ends.a[side])
-    new = End(a, verdict.fate, jnp.bool_(True), verdict.evidence)
+    new = End(a, verdict.attractor, jnp.bool_(True), verdict.evidence)
     ends = jax.vmap(select, (0, None, 0))(moves, new, ends)
     foggy = jnp.all((search.fog - ends.a[0]) * (search.fog - ends.a[1]) < 0)
     return search._replace(
@@ -252,9 +254,9 @@ def update(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search
     estimate = estimates.best(search.history, search.slope, low, high)
     value = jnp.where(estimate.error < jnp.inf, estimate.root, (low + high) / 2)
 
-    first, second = end_fates(search)
-    gap, width = fate.distance(first, second), high - low
-    jumps = (gap >= fate.OTHER_KIND) | (gap > _JUMP * search.drift * width)
+    first, second = end_attractors(search)
+    gap, width = attractor.distance(first, second), high - low
+    jumps = (gap >= attractor.OTHER_KIND) | (gap > _JUMP * search.drift * width)
     exhausted = width <= 4 * jnp.finfo(width.dtype).eps * abs(last)
     closed = jnp.all(ends.solved) & (exhausted | (jumps & (width <= _WIDTH * tolerance)))
     is_first = jnp.isnan(search.earlier)
@@ -264,7 +266,7 @@ def update(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search
     ended = closed | (is_first & (estimate.error < tolerance))
 
     # With one side unsolved, an empty bracket means that the search has run into the user's end.
-    same = (search.known == 2) & (~fate.differ(first, second) | (width == 0))
+    same = (search.known == 2) & (~attractor.differ(first, second) | (width == 0))
     result = jnp.where(closed & ~is_first & good, Result.ok, Result.pending)
     stalled = (search.undecided >= _MOST_UNDECIDED) | (search.solves >= _MOST_SOLVES)
     result = jnp.where((result == Result.pending) & stalled, Result.unresolved, result)

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import derivatives, phase, protocol
-from ..compiling import compiled
-from ..errors import Result
-from ..outcome import fate
-from ..solver.kernel import as_one_kernel
-from ..trial import Address, Trial, addresses, anonymous, write, write_at
-from ..values import Scalar, is_direct, take
+from .._util import derivatives
+from .._util.errors import Result
+from .._util.values import Scalar, is_direct, take
+from .._xla.compiling import compiled
+from .._xla.kernel import as_one_kernel
+from ..engine import attractor, phase, protocol
+from ..experiment.trial import ParameterRef, Trial, anonymous, references, write, write_at
 from . import criterion as criteria
-from . import passage
+from . import tangent
 from .criterion import Criterion
 from .problem import Problem
-from .search import Search, end_fates, round_before
+from .search import Search, end_attractors, round_before
 
 DERIVATIVE_RTOL = 1e-6
 """A derivative is read from this near the threshold or nearer, where it is good to a few digits."""
@@ -39,11 +39,13 @@ def separates(found: Search, growth: Scalar, xp: Any = jnp) -> Any:
 
     They may differ only in name, as when a cycle's peak sinks below the spike level.
     """
-    first, second = end_fates(found)
-    apart = fate.differ(first._replace(regime=second.regime, spikes=second.spikes), second, xp)
+    first, second = end_attractors(found)
+    apart = attractor.differ(first._replace(regime=second.regime, spikes=second.spikes), second, xp)
     apart |= xp.isnan(first.period) != xp.isnan(second.period)  # A cycle may surround a rest.
     # On an irregular attractor the tangent grows whether or not there is a boundary.
-    apart &= (first.regime != fate.Regime.irregular) & (second.regime != fate.Regime.irregular)
+    apart &= (first.regime != attractor.Regime.irregular) & (
+        second.regime != attractor.Regime.irregular
+    )
     return apart & (growth * (DERIVATIVE_RTOL * abs(found.value) + found.error) > _LEAST_SEPARATION)
 
 
@@ -73,27 +75,27 @@ def _along(problem: Problem, change: Trial, index: Any, found: Search, distance:
         return phase.timed(write_at(moved, index[None], z[:1]), tight.rtol, tight.max_steps)
 
     def measure() -> tuple[Any, Any]:
-        at, rows = passage.directions(rebuild, jnp.stack([a, 0.0]))
-        start = passage.begin(at, tight)
+        at, rows = tangent.directions(rebuild, jnp.stack([a, 0.0]))
+        start = tangent.begin(at, tight)
         start = start._replace(
             result=jnp.where(found.result == Result.ok, start.result, found.result)
         )
-        seen = passage.solve(at, rows, tight, start, -jnp.inf)
+        seen = tangent.solve(at, rows, tight, start, -jnp.inf)
         return seen.growth, seen.ratios[1]
 
     return as_one_kernel(measure, lambda measured: measured[0], protocol.structure(trial).simple)
 
 
 def at_boundary(
-    rebuild: Callable[[Any], Problem], x: Any, place: Address, found: Search, *, twice: bool
+    rebuild: Callable[[Any], Problem], x: Any, place: ParameterRef, found: Search, *, twice: bool
 ) -> Any:
     """The threshold's derivative by each element of `x`; NaN unless the tangent diverges there."""
     problem, ok = rebuild(x), found.result == Result.ok
-    trial, motion = passage.directions(lambda x: anonymous(rebuild(x).trial), x)
+    trial, motion = tangent.directions(lambda x: anonymous(rebuild(x).trial), x)
     if not jax.tree.leaves(motion):  # Only the bracket or a tolerance moves.
         return jnp.zeros_like(x) * jnp.where(ok, 1.0, jnp.nan)
     protocol.warn_of_jumps(trial)
-    problem, index = problem._replace(trial=trial), np.int32(addresses(trial).index(place))
+    problem, index = problem._replace(trial=trial), np.int32(references(trial).index(place))
     floats = eqx.filter(trial, eqx.is_inexact_array)
     still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, x.dtype), floats)
 
@@ -112,7 +114,7 @@ def at_boundary(
 
 
 def implicit(
-    problem: Problem, place: Address, criterion: Criterion, found: Search
+    problem: Problem, place: ParameterRef, criterion: Criterion, found: Search
 ) -> tuple[Scalar, Any]:
     """A zero that has the threshold's derivatives if the criterion is smooth there, and if it is.
 

@@ -7,16 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import phase, protocol
-from ..compiling import compiled
-from ..errors import Error, InputError, Result
-from ..outcome import fate, watch
-from ..solver.fusion import select
-from ..solver.kernel import as_one_kernel
-from ..trial import Address, Trial, addresses, anonymous, earliest, read, rules, write, write_at
-from ..values import Scalar, all_hold, enforce, is_traced
+from .._util.errors import Error, InputError, Result
+from .._util.values import Scalar, all_hold, enforce, is_traced
+from .._xla.compiling import compiled
+from .._xla.fusion import select
+from .._xla.kernel import as_one_kernel
+from ..engine import attractor, monitor, phase, protocol
+from ..experiment.trial import (
+    ParameterRef,
+    Trial,
+    anonymous,
+    earliest,
+    read,
+    references,
+    rules,
+    write,
+    write_at,
+)
 from . import criterion as criteria
-from . import passage, search
+from . import search, tangent
 from .criterion import Criterion
 from .problem import Problem, goal_rules
 from .search import Search, Verdict
@@ -27,20 +36,20 @@ class TracedCriterion(Exception):
 
 
 def _opening(problem: Problem, evidence: int) -> Search:
-    start = search.begin(problem.goal, fate.undecided(problem.trial.y0), evidence)
+    start = search.begin(problem.goal, attractor.undecided(problem.trial.y0), evidence)
     valid = all_hold(goal_rules(problem.goal))
     return start._replace(result=jnp.where(valid, start.result, Result.invalid).astype(jnp.int32))
 
 
 def by_outcome(
     problem: Problem,
-    place: Address,
-    others: tuple[Address, ...] = (),
+    place: ParameterRef,
+    others: tuple[ParameterRef, ...] = (),
     hint: search.Hint | None = None,
 ) -> Search:
     """Search for a change of outcome, with tangents by the `others` too, perhaps from a `hint`."""
     trial = problem.trial
-    indices = np.array([addresses(trial).index(address) for address in (place, *others)], np.int32)
+    indices = np.array([references(trial).index(ref) for ref in (place, *others)], np.int32)
     hint = hint or search.no_hint(trial.y0)
     return _by_outcome(problem._replace(trial=anonymous(trial)), indices, hint)
 
@@ -50,7 +59,7 @@ def _by_outcome(problem: Problem, indices: Any, hint: search.Hint) -> Search:
     """The names are `indices` into the trial's numbers, so that a new name does not recompile."""
     problem = protocol.on_device(problem)
     trial, goal, bounds = problem
-    places = addresses(trial)
+    places = references(trial)
     numbers = jnp.stack([read(trial, place) for place in places])
     put = functools.partial(write_at, trial, indices)
 
@@ -66,23 +75,23 @@ def _by_outcome(problem: Problem, indices: Any, hint: search.Hint) -> Search:
 
     fork = jnp.min(jnp.stack([unaffected(put(at_value(end)))[indices] for end in goal.bracket]))
 
-    def solve(a: Scalar, accuracy: Scalar, shared: watch.Run) -> tuple[Verdict, watch.Run]:
+    def solve(a: Scalar, accuracy: Scalar, shared: monitor.Run) -> tuple[Verdict, monitor.Run]:
         tight = bounds._replace(rtol=accuracy)
 
-        at, motion = passage.directions(
+        at, motion = tangent.directions(
             lambda x: phase.timed(put(x), accuracy, bounds.max_steps), at_value(a)
         )
-        fresh = passage.begin(at, tight)
+        fresh = tangent.begin(at, tight)
         # The stretch before the fork is solved once for each tolerance.
         reusable = (shared.rtol == accuracy) & (shared.now.stepper.t < fork)
         start = select(reusable & (fresh.result == Result.pending), shared, fresh)
-        found = passage.solve(at, motion, tight, start, fork)
+        found = tangent.solve(at, motion, tight, start, fork)
         evidence = jnp.concatenate([found.growth[None], found.ratios[1:]])
-        return Verdict(found.result, found.fate, found.residuals, evidence), found.shared
+        return Verdict(found.result, found.attractor, found.residuals, evidence), found.shared
 
     start = _opening(problem, len(indices))
     start = select(jnp.isnan(hint.guess), start, search.follow(start, goal, hint))
-    nothing = passage.begin(trial, bounds._replace(rtol=jnp.ones(())))
+    nothing = tangent.begin(trial, bounds._replace(rtol=jnp.ones(())))
     return as_one_kernel(
         lambda: search.run(start, goal, solve, nothing, signed=False),
         lambda found: found.result,
@@ -90,7 +99,7 @@ def _by_outcome(problem: Problem, indices: Any, hint: search.Hint) -> Search:
     )
 
 
-def by_traced_criterion(problem: Problem, place: Address, criterion: Criterion) -> Search:
+def by_traced_criterion(problem: Problem, place: ParameterRef, criterion: Criterion) -> Search:
     """Search for a change in the criterion, under a transformation.
 
     This is not compiled ahead: a cache could not tell when a value that the user's function reads
@@ -109,7 +118,7 @@ def by_traced_criterion(problem: Problem, place: Address, criterion: Criterion) 
 
 @jax.jit
 def _begin(goal: search.Goal, like: Any, hint: search.Hint | None) -> Search:
-    start = search.begin(goal, fate.undecided(like), 1)
+    start = search.begin(goal, attractor.undecided(like), 1)
     return start if hint is None else search.follow(start, goal, hint)
 
 
@@ -118,7 +127,7 @@ def _update(found: Search, goal: search.Goal, value: Any, result: Any, like: Any
     return search.update(found, goal, criteria.verdict(value, result, like), signed=True)
 
 
-def judge(criterion: Criterion, trial: Trial, limits: watch.Limits) -> tuple[Any, Result]:
+def judge(criterion: Criterion, trial: Trial, limits: monitor.Limits) -> tuple[Any, Result]:
     """The criterion's value and the run's result, where a run that fails does not raise."""
     try:
         enforce(rules(trial))
@@ -136,7 +145,7 @@ def judge(criterion: Criterion, trial: Trial, limits: watch.Limits) -> tuple[Any
 
 
 def by_criterion(
-    problem: Problem, place: Address, criterion: Criterion, hint: search.Hint | None = None
+    problem: Problem, place: ParameterRef, criterion: Criterion, hint: search.Hint | None = None
 ) -> Search:
     """The same in a direct call. The loop is Python's, so any function will do."""
     trial, goal, bounds = problem

@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import hhjax as hh
-from hhjax.solver import elimination, jacobian, linearisation, polynomial, scalars
+from hhjax._xla import jacobian, scalars
+from hhjax.solver import elimination, linearisation, polynomial
 
 
 def pendulum(t, y, args=None, xp=jnp):

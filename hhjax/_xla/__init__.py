@@ -1,0 +1,1 @@
+"""All that steers the compiler: tracing, fusion, and the cache of programs."""

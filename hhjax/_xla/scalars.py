@@ -1,0 +1,261 @@
+"""A traced function, rewritten as arithmetic on single numbers.
+
+A vector field unpacks its state and stacks its result. With that plumbing removed, each output
+visibly depends on only some inputs, which gives the Jacobian's zeros from the equations themselves
+and not from sampled values. Under `vmap`, every operation then runs over the batch alone, which
+the compiler vectorises. An operation that is not understood here is kept whole, and taken to mix
+all its inputs: slower, and never wrong.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from .._util.values import is_traced
+
+# Arrays larger than this are tables or weights: splitting them would only bloat the program.
+_LARGEST_SPLIT = 64
+
+ELEMENTWISE = frozenset(
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "and",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "cos",
+        "cosh",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
+)
+
+
+def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or (1,) * x.ndim))]
+
+
+def _broadcast(x: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+
+
+def _reshape(x: Any, *, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+
+
+# Operations that only move elements about, as NumPy does them on arrays of objects.
+REARRANGING: dict[str, Callable[..., Any]] = {
+    "slice": _slice,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": lambda x, *, dimensions: x.squeeze(tuple(dimensions)),
+    "transpose": lambda x, *, permutation: x.transpose(permutation),
+    "rev": lambda x, *, dimensions: np.flip(x, dimensions),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "unstack": lambda x, *, axis: [x.take([i], axis).squeeze(axis) for i in range(x.shape[axis])],
+    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+}
+# The same, once their indices are known: which operands hold the data.
+_INDEXING = {
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter": (0, 2),
+    "pad": (0, 1),
+}
+_REDUCING = {"reduce_sum": operator.add, "reduce_prod": operator.mul}
+
+
+def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Apply one equation of a jaxpr."""
+    primitive = equation.primitive
+    params = primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # JAX has had both.
+    result = primitive.bind(*functions, *operands, **params)
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _is_split(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _cells(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    cells = np.empty(len(items), dtype=object)
+    for i, item in enumerate(items):
+        cells[i] = item
+    return cells.reshape(shape)
+
+
+def _split(value: Any) -> np.ndarray:
+    if _is_split(value):
+        return value
+    value = value if is_traced(value) else np.asarray(value)
+    if not value.shape:
+        return _cells([value], ())
+    return _cells([value[index] for index in np.ndindex(value.shape)], value.shape)
+
+
+def _join(value: Any) -> Any:
+    if not _is_split(value):
+        return value
+    if not value.shape:
+        return value[()]
+    items = list(value.flat)
+    return (jnp.stack(items) if is_traced(items) else np.stack(items)).reshape(value.shape)
+
+
+def _is_known(value: Any) -> bool:
+    return not is_traced(list(value.flat) if _is_split(value) else value)
+
+
+def _power(base: Any, exponent: float) -> Any | None:
+    """Small whole powers and quarter powers, which need no slow call of the general `pow`."""
+    if abs(exponent) > 8 or (4 * exponent) % 1:
+        return None
+    while exponent % 1:
+        base, exponent = lax.sqrt(base), 2 * exponent
+    return lax.integer_pow(base, int(exponent))
+
+
+def _elementwise(equation: Any, operands: Sequence[Any]) -> np.ndarray:
+    def apply(*items: Any) -> Any:
+        if equation.primitive.name == "pow" and not is_traced(items[1]):
+            quick = _power(items[0], float(items[1]))
+            if quick is not None:
+                return quick
+        return bind(equation, items)[0]
+
+    arrays = np.broadcast_arrays(*map(_split, operands))
+    rows = zip(*(array.flat for array in arrays), strict=True)
+    return _cells([apply(*items) for items in rows], arrays[0].shape)
+
+
+def _indexed(equation: Any, operands: Sequence[Any]) -> np.ndarray | None:
+    """Run the operation on the elements' serial numbers, to see where each one goes."""
+    data = _INDEXING[equation.primitive.name]
+    if not all(i in data or _is_known(operand) for i, operand in enumerate(operands)):
+        return None
+    items: list[Any] = []
+    numbered = []
+    for i, operand in enumerate(operands):
+        if i in data:
+            cells = _split(operand)
+            serials = np.arange(len(items), len(items) + cells.size).reshape(cells.shape)
+            numbered.append(serials.astype(equation.invars[i].aval.dtype))
+            items.extend(cells.flat)
+        else:
+            numbered.append(_join(operand))
+    with jax.ensure_compile_time_eval():
+        moved = np.asarray(bind(equation, numbered)[0])
+    return _cells([items[int(i)] for i in moved.flat], moved.shape)
+
+
+def _is_plain_indexing(equation: Any) -> bool:
+    """Serial numbers need a float to hold them, and a fill value would pass for one."""
+    params = equation.params
+    fills = "FILL" in str(params.get("mode")) and equation.primitive.name == "gather"
+    return not fills and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+
+
+def _rewrite(equation: Any, operands: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit":
+        inner = params["jaxpr"]
+        return _interpret(inner.jaxpr, inner.consts, operands)
+    sizes = [var.aval.size for var in (*equation.invars, *equation.outvars)]
+    if min(sizes, default=0) > 0 and max(sizes) <= _LARGEST_SPLIT:
+        if name in REARRANGING:
+            result = REARRANGING[name](*map(_split, operands), **params)
+            return result if equation.primitive.multiple_results else [result]
+        exact = not any(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars)
+        if exact and all(map(_is_known, operands)):  # Index arithmetic.
+            with jax.ensure_compile_time_eval():
+                return [np.asarray(x) for x in bind(equation, [_join(x) for x in operands])]
+        if name in ELEMENTWISE:
+            return [_elementwise(equation, operands)]
+        if name in _REDUCING and len(params["axes"]) == equation.invars[0].aval.ndim:
+            return [functools.reduce(_REDUCING[name], _split(operands[0]).flat)]
+        if name in _INDEXING and _is_plain_indexing(equation):
+            moved = _indexed(equation, operands)
+            if moved is not None:
+                return [moved]
+    return bind(equation, [_join(operand) for operand in operands])
+
+
+def _interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
+
+    def read(var: Any) -> Any:
+        aval = var.aval
+        return np.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        results = _rewrite(equation, [read(var) for var in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def scalar_jaxpr(function: Callable[..., Sequence[Any]], *arguments: Any) -> Any:
+    """The closed jaxpr of a function from scalars to scalars, without the arrays in between."""
+    traced = jax.make_jaxpr(function)(*arguments)
+
+    def rewritten(*arguments: Any) -> list[Any]:
+        return [_join(out) for out in _interpret(traced.jaxpr, traced.consts, arguments)]
+
+    return jax.make_jaxpr(rewritten)(*arguments)

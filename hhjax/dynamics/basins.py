@@ -1,0 +1,64 @@
+"""`basins`: the attractor that each starting value leads to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._util.errors import InputError, Result
+from .._util.labels import count_results, flags, warn_of_failures
+from ..models.base import Model, spelling
+from ..sweeps.design import design
+from ..trials.classify import MAX_STEPS
+from . import datasets, ensemble, state_space
+from .system import RTOL, pose
+
+_BASIN_NAMES = ("basin", "result", "attractor", "regime", "V", "period", "state", "state_name")
+
+
+def basins(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    current: float = 0.0,
+    y0: Any = None,
+    rtol: float = RTOL,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """Which attractor each point of a grid of starting values leads to.
+
+    ```python
+    hh.basins(hh.models.SCN(), {"V": np.linspace(-90, 0, 60), "r": np.linspace(0, 1, 60)})
+    ```
+
+    Args:
+        model: The neuron.
+        axes: Starting values by state. The dimensions are called `y0.V` and so on.
+        current: A constant injected current.
+        y0: The other starting values, as in `Trial`.
+        rtol: The integration tolerance.
+        max_steps: The most steps from each starting point.
+
+    Returns:
+        `basin`, an index along `attractor` or -1, and `result` over the grid; and the fields of an
+        `Outcome` along `attractor`.
+    """
+    system, _ = state_space.survey(pose(model, current, y0))
+    if isinstance(axes, Mapping):
+        states = (spelling(model, str(key).removeprefix("y0."), model.state_names) for key in axes)
+        named = {f"y0.{state}": x for state, x in zip(states, axes.values(), strict=True)}
+        if len(named) < len(axes):
+            raise InputError("Two of the axes are the same state.")
+        axes = named
+    plan = design(system.trial, axes, True, _BASIN_NAMES)
+    x = np.tile(system.start, (plan.size, 1))
+    rows = system.run(x, system.limits(rtol, max_steps), plan.columns())
+    warn_of_failures(count_results(rows.result), "starts")
+    found, labels = ensemble.group(rows)
+    data = {
+        "basin": (plan.dims, labels.reshape(plan.shape)),
+        "result": (plan.dims, rows.result.reshape(plan.shape).astype(np.int8), flags(Result)),
+        **datasets.attractors(system, found),
+    }
+    return datasets.dataset(system, data, plan.coords)

@@ -1,0 +1,149 @@
+"""`bistability`: how many attractors a cell has, over a grid of parameters."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._util import progress as bars
+from .._util.labels import flags
+from .._util.values import as_count, take
+from ..engine import attractor
+from ..engine.attractor import Attractor, Regime
+from ..experiment.trial import ParameterRef
+from ..models.base import Model
+from ..sweeps.design import Design, design
+from ..trials.classify import MAX_STEPS, UNDECIDED
+from . import datasets, ensemble, state_space
+from .ensemble import Bistability
+from .system import CURRENT, System, checked, locate, pose
+
+_MAP_NAMES = ("attractors", "bistability")
+# Cells whose starts run as one batch.
+_CELLS = 256
+# Guesses for the equilibria of each cell.
+_CLAMPS = 12
+
+
+def _plan(system: System, axes: Any) -> Design:
+    if not isinstance(axes, Mapping):
+        return design(system.trial, axes, True, ())
+    places = [locate(system, name) for name in axes]
+    names = ["probe.amplitude" if p == CURRENT else f"model.{p.field}" for p in places]
+    plan = design(system.trial, dict(zip(names, axes.values(), strict=True)), True, ())
+    shown = (f"model.{name}" if name in _MAP_NAMES else name for name in axes)
+    return plan._replace(axes=tuple(a._replace(name=next(shown)) for a in plan.axes))
+
+
+def _neighbours(cell: int, shape: tuple[int, ...]) -> list[int]:
+    index, steps = np.array(np.unravel_index(cell, shape)), np.eye(len(shape), dtype=int)
+    near = [i for i in (*index + steps, *index - steps) if np.all((i >= 0) & (i < shape))]
+    return [int(np.ravel_multi_index(tuple(i), shape)) for i in near]
+
+
+def _stable_roots(system: System, x: np.ndarray, changes: Mapping[ParameterRef, Any]) -> np.ndarray:
+    """The equilibrium reached from each row, where that is a stable one; otherwise NaN."""
+    roots = state_space.newton(system, x, changes)
+    with np.errstate(all="ignore"):
+        J = np.nan_to_num(system.linearise(roots, changes)[1], posinf=0, neginf=0)
+    stable = state_space.is_stable(np.linalg.eigvals(system.free.T @ J @ system.free))
+    return np.where(stable[:, None], roots, np.nan)
+
+
+def bistability(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    current: float = 0.0,
+    y0: Any = None,
+    starts: int = 16,
+    seed: int = 0,
+    progress: bool | None = None,
+    rtol: float = 1e-6,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """Where in a grid of parameters the cell has more than one attractor.
+
+    Each cell of the grid is run from seeded starting points and from its stable equilibria. Each
+    attractor is then tried in the neighbouring cells, until that finds no more.
+
+    ```python
+    hh.bistability(hh.models.SCN(), {"g_Ca": np.linspace(0, 100, 21), "current": [-1, 0, 1]})
+    ```
+
+    Args:
+        model: The neuron.
+        axes: Values for fields of the model, or for `"current"`.
+        current: The constant injected current, unless it is an axis.
+        y0: As in `equilibria`.
+        starts: The number of seeded starting points in each cell.
+        seed: Their seed.
+        progress: Whether to show a bar. By default, for long work in a terminal or a notebook.
+        rtol: The integration tolerance.
+        max_steps: The most steps from each starting point.
+
+    Returns:
+        The number of `attractors`, and `bistability`, which holds members of `Bistability`.
+    """
+    system = pose(model, current, y0)
+    plan, starts = _plan(system, axes), as_count("starts", starts)
+    columns, seed = plan.columns(), as_count("seed", seed, 0)
+    views = [
+        state_space.survey(checked(system, {a.ref: pick(a.values) for a in plan.axes}))
+        for pick in (np.min, np.max, np.median)
+    ]
+    low = np.min([space.low for _, space in views], axis=0)
+    high = np.max([space.high for _, space in views], axis=0)
+    system = state_space.scaled(views[-1][0], low, high)
+    limits = system.limits(rtol, max_steps)
+    seeded = np.vstack([system.start, state_space.scatter(system, low, high, starts, seed)])
+    clamps = state_space.clamp(system, np.linspace(low, high, _CLAMPS)[:, system.V]) / system.scale
+    found: list[list[Attractor]] = [[] for _ in range(plan.size)]
+    unsure = np.zeros(plan.size, bool)
+
+    def visit(cells: np.ndarray, x: np.ndarray, at_rest: np.ndarray) -> list[tuple[int, Attractor]]:
+        """Run each start in its cell, or from the equilibrium near it. Returns what is new."""
+        if at_rest.any():
+            changes = {place: values[cells[at_rest]] for place, values in columns.items()}
+            x[at_rest] = _stable_roots(system, x[at_rest], changes)
+        cells, x, new = cells[~np.isnan(x[:, 0])], x[~np.isnan(x[:, 0])], []
+        if not cells.size:
+            return new
+        rows = system.run(x, limits, {place: values[cells] for place, values in columns.items()})
+        unsure[cells[np.isin(rows.result, UNDECIDED)]] = True
+        for cell in np.unique(cells):
+            for one in ensemble.group(take(rows, cells == cell))[0]:
+                if all(attractor.differ(one, known, np) for known in found[cell]):
+                    found[cell].append(one)
+                    new.append((cell, one))
+        return new
+
+    new, both = [], np.vstack([seeded, clamps])
+    with bars.bar(progress, plan.size, "cells") as advance:
+        for block in np.array_split(np.arange(plan.size), -(-plan.size // _CELLS)):
+            at_rest = np.tile(np.arange(len(both)) >= len(seeded), block.size)
+            new += visit(np.repeat(block, len(both)), np.tile(both, (block.size, 1)), at_rest)
+            advance(block.size)
+    while trials := [(near, one) for cell, one in new for near in _neighbours(cell, plan.shape)]:
+        new = visit(
+            np.array([cell for cell, _ in trials]),
+            np.array([one.state / system.scale for _, one in trials]),
+            np.array([one.regime == Regime.steady for _, one in trials]),
+        )
+        # A family of neutral cycles would yield new ones for ever.
+        new = [(cell, one) for cell, one in new if len(found[cell]) <= len(both)]
+    kinds = np.array([*map(ensemble.bistability, found, unsure)], np.int8).reshape(plan.shape)
+    if lost := np.sum(kinds == Bistability.undecided):
+        warnings.warn(
+            f"{lost} of {plan.size} cells are undecided: some starts there reach no attractor, as "
+            "happens very near a bifurcation. Raise max_steps=.",
+            stacklevel=2,
+        )
+    counts = np.reshape([len(cell) for cell in found], plan.shape)
+    data = {
+        "attractors": (plan.dims, counts),
+        "bistability": (plan.dims, kinds, flags(Bistability)),
+    }
+    return datasets.dataset(system, data, plan.coords)

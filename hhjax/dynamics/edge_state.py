@@ -1,0 +1,134 @@
+"""`edge_state`: what the borderline trajectory of a threshold approaches."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._util.errors import InputError, Result
+from .._util.labels import labelled, per
+from .._util.values import as_limit, evolve, take
+from ..engine import phase
+from ..experiment.trial import ParameterRef, Trial, locate, unit, write
+from ..thresholds.threshold import threshold
+from ..trials.classify import MAX_STEPS
+from ..trials.simulate import simulate
+from . import boundary, collocation, datasets, state_space
+from .collocation import NoConvergence, lap
+from .system import System, last_breakpoint, pose
+
+# In scaled states: how far apart the two runs must be before the boundary between them is followed,
+# and how far apart they are once they have parted.
+_DISTINCT, _PARTED = 1e-4, 0.05
+# The runs are watched for the slowest time constant, and then each time for four times as long.
+_TRIES = 7
+
+
+def _approach(
+    system: System, sides: list[Trial], start: float, max_steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and both runs' `x`, from the end of the stimulus until they are distinct."""
+    for attempt in range(_TRIES):
+        t1 = {ParameterRef("trial", "t1"): np.float64(start + system.times[1] * 4**attempt)}
+        first, second = (write(side, t1) for side in sides)
+        options = {"rtol": 1e-12, "max_steps": max_steps}
+        ts = np.asarray(simulate(first, **options).ts)
+        ts = np.unique([start, *ts[ts > start]])
+        runs = [simulate(side, ts=ts, **options).ys for side in (first, second)]
+        pairs = np.stack(runs, axis=1) / system.scale
+        gaps = np.ptp(pairs, axis=1).max(axis=1)
+        if gaps[0] > _PARTED:
+            warnings.warn(
+                f"The two sides have already parted when the stimulus ends at t = {start:g}. This "
+                "is the edge state of the boundary on the straight line between them.",
+                stacklevel=3,
+            )
+        if (distinct := np.flatnonzero(gaps > _DISTINCT)).size:
+            return ts[: distinct[0] + 1], pairs[: distinct[0] + 1]
+    raise NoConvergence("The two sides never part, so this threshold is no basin boundary.")
+
+
+def edge_state(
+    trial: Trial, name: str, bracket: Any, *, rtol: float = 1e-7, max_steps: int = MAX_STEPS
+) -> xr.Dataset:
+    """The saddle or unstable cycle at which the two sides of a threshold part.
+
+    The threshold is found as in `threshold`. From the end of the stimulus, the boundary is then
+    followed until it reaches an equilibrium or a cycle, which Newton's method makes exact.
+
+    ```python
+    trial = hh.Trial(hh.models.Pyramidal(), hh.Pulse(60, 50, 1), t1=400)
+    hh.edge_state(trial, "amplitude", (0, 60)).V  # the saddle, at -60.664069 mV
+    ```
+
+    Args:
+        trial: The experiment.
+        name: The number to search.
+        bracket: As in `threshold`.
+        rtol: The relative tolerance of the threshold, and of a cycle's period.
+        max_steps: The most steps in each run.
+
+    Returns:
+        The attribute `kind`, which is `"saddle"` or `"cycle"`; the `threshold`; the edge's `state`,
+        mean `V`, `period` and `orbit` at times `t`; the rate of `growth` away from it; and the
+        `trajectory` on each `side` at each `time` from the end of the stimulus. The two stay on
+        the boundary up to the edge state, as they would infinitely near the threshold.
+
+    Raises:
+        Error: If the threshold is no basin boundary, or the boundary leads to no saddle or cycle.
+    """
+    found = threshold(trial, name, bracket, rtol=rtol, max_steps=max_steps)
+    place, steps = locate(trial, name), as_limit("max_steps", max_steps)
+    # Twice the error away, each run is on its own side whatever the integration error.
+    reach = np.sign(bracket[1] - bracket[0]) * 2 * found.error
+    values = np.clip(found.value + np.array([0, -reach, reach]), min(bracket), max(bracket))
+    middle, *sides = (
+        phase.resolve(write(trial, {place: value}), np.float64(1e-12), steps) for value in values
+    )
+    start = max(
+        [*map(last_breakpoint, sides), *(float(p.last_breakpoint) for s in sides for p in s.parts)]
+    )
+    if not np.isfinite(start):
+        raise InputError("An edge state needs a stimulus that ends or becomes constant.")
+    current = sum(float(part.amplitude) for part in middle.parts if not part.ends)
+    system, _ = state_space.survey(pose(middle.model, current, middle.y0))
+    times, pairs = _approach(system, sides, start, max_steps)
+    if len(system.laws):  # The stimulus may have changed what is conserved.
+        system = system.replace(trial=evolve(system.trial, y0=pairs[-1, 0] * system.scale))
+    limits = system.limits(boundary.RTOL, max_steps)
+    rows = system.run(pairs[-1], limits)
+    if rows.result[0] != Result.ok:
+        raise NoConvergence("The trajectory beside the boundary reaches no attractor.")
+    home = take(rows.attractor, 0)
+    edge, *way, pair = boundary.track(system, pairs[-1], home, limits, rtol)
+    pair = boundary.straddle(system, pair, home, limits)
+    if np.ptp(pairs[0], axis=0).max() > _PARTED:  # No trajectory leads from there to the boundary.
+        pairs = np.full_like(pairs, np.nan)
+
+    if edge.cycle is None:
+        growth = system.eigen(system.linearise(edge.state[None])[1][0])[0][0].real
+        path, mean, period = (np.zeros(1), edge.state[None]), edge.state, np.nan
+    else:
+        path, mean, period = lap(system, edge.cycle), edge.cycle.orbit.mean, edge.cycle.orbit.period
+        growth = np.log(abs(collocation.multipliers(system, edge.cycle)[0])) / period
+    parting = system.path(pair, 100 / growth, _PARTED)[0][-1]
+    after, parted = system.path(pair, 2 * parting + 3 * system.times[1])
+    times = np.hstack([times, times[-1] + way[0], times[-1] + way[0][-1] + after[1:]])
+    runs = np.vstack([pairs, np.stack([way[1]] * 2, axis=1), parted[1:]])
+    time, own = datasets.unit(system, "t"), labelled(unit(trial, place))
+    data = {
+        "threshold": ((), found.value, {"long_name": name, **own}),
+        "V": ((), (mean * system.scale)[system.V], datasets.unit(system, "V")),
+        "period": ((), period, time),
+        "growth": ((), growth, labelled(per("", time.get("units", "")))),
+        "state": (("state_name",), path[1][0] * system.scale),
+        **datasets.orbits(system, (), [path]),
+        "trajectory": (("side", "time", "state_name"), runs.swapaxes(0, 1) * system.scale),
+    }
+    coords = {
+        "time": ("time", times, time),
+        "side": ["below", "above"][:: int(np.sign(reach))],
+    }
+    kind = "saddle" if edge.cycle is None else "cycle"
+    return datasets.dataset(system, data, coords).assign_attrs(kind=kind)

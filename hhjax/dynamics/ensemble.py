@@ -1,0 +1,135 @@
+"""Which attractors a system has, from where a batch of starting points ends up."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._util.errors import InputError, Result, unknown
+from .._util.summaries import Code
+from .._util.values import as_floats, take
+from ..engine import attractor
+from ..engine.attractor import Attractor, Regime
+from ..engine.monitor import Limits
+from ..models.base import spelling
+from ..sweeps.engine import Rows
+from . import orbits, state_space
+from .collocation import Linear, refine
+from .state_space import StateSpace
+from .system import System
+
+# Targeted starts leave an unstable equilibrium from this share of the box away, and come from
+# potentials this many widths of the box from its middle.
+_NUDGE, _FAR = 1e-2, np.array([0.75, 1, 1.5, 2, 3, 5, 8])
+# The box grows if an attractor juts out of it by this share of a side, and at most so many times.
+_JUTS, _MOST_GROWTH = 0.1, 2
+# A stretch of an irregular attractor is drawn for so many of the slowest time constants.
+_STRETCH = 10.0
+
+
+class Bistability(Code):
+    """Which attractors coexist. A cycle and irregular firing both count as oscillations."""
+
+    undecided = 0
+    monostable = 1
+    two_steady_states = 2
+    steady_and_oscillating = 3
+    two_oscillations = 4
+    multistable = 5
+
+
+class Ensemble(NamedTuple):
+    attractors: list[Attractor]
+    paths: list[tuple[np.ndarray, np.ndarray]]
+    """For each, the times and `x` of one period, or of a stretch."""
+    starts: np.ndarray
+    labels: np.ndarray
+    """The attractor that each start reached, or -1. The uniform starts come first."""
+    results: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def group(rows: Rows) -> tuple[list[Attractor], np.ndarray]:
+    """The distinct attractors, by regime and potential, and the one that each run reached."""
+    labels, found = np.full(len(rows.result), -1), []
+    order = np.lexsort((rows.attractor.mean[:, 0], rows.attractor.regime))
+    left = order[rows.result[order] == Result.ok]
+    while left.size:
+        found.append(take(rows.attractor, left[0]))
+        same = ~attractor.differ(take(rows.attractor, left), found[-1], np)
+        labels[left[same]], left = len(found) - 1, left[~same]
+    return found, labels
+
+
+def bistability(attractors: list[Attractor], unsure: bool) -> Bistability:
+    """Runs that are `unsure` may have been on one more attractor."""
+    if len(attractors) == 2:
+        oscillations = sum(found.regime != Regime.steady for found in attractors)
+        return Bistability(Bistability.two_steady_states + oscillations)
+    if len(attractors) > 2:
+        return Bistability.multistable
+    return Bistability.monostable if attractors and not unsure else Bistability.undecided
+
+
+def targeted_starts(system: System, space: StateSpace) -> np.ndarray:
+    """Starts that find what a uniform batch misses: small basins, and what lies outside it."""
+    found, roots = [system.start], space.equilibria / system.scale
+    for x, J in zip(roots, system.linearise(roots)[1] if len(roots) else (), strict=True):
+        values, vectors = system.eigen(J)
+        away = vectors[:, 0].real + vectors[:, 0].imag
+        away *= _NUDGE / abs(away).max()
+        found += [x] if state_space.is_stable(values) else [x + away, x - away]
+    low, high = (side[system.V] / system.scale[system.V] for side in (space.low, space.high))
+    far = np.tile(system.start, (2 * _FAR.size, 1))
+    far[:, system.V] = (low + high) / 2 + (high - low) * np.concatenate([_FAR, -_FAR])
+    return np.vstack([*found, system.start + (far - system.start) @ system.free @ system.free.T])
+
+
+def path(system: System, found: Attractor) -> tuple[np.ndarray, np.ndarray]:
+    x = found.state[None] / system.scale
+    if found.regime == Regime.steady:
+        return np.zeros(1), x
+    duration = _STRETCH * system.times[1] if np.isnan(found.period) else found.period
+    ts, xs = system.path(x, float(duration))
+    return ts, xs[:, 0]
+
+
+def cycle(system: System, found: Attractor, rtol: float) -> Linear:
+    """The cycle on which a run ended."""
+    return refine(system, orbits.from_path(*path(system, found)), rtol)
+
+
+def fixed_sides(system: System, ranges: Mapping[str, Any] | None) -> np.ndarray:
+    """The lowest and highest start of each state as a user gives them, and otherwise NaN."""
+    model = system.trial.model
+    names, sides = model.state_names, np.full((2, len(model.state_names)), np.nan)
+    if not isinstance(ranges, Mapping | None):
+        raise InputError('ranges must map states to (low, high), as in {"V": (-90, 40)}.')
+    for given, pair in (ranges or {}).items():
+        name = spelling(model, str(given).removeprefix("y0."), names)
+        if name not in names:
+            raise unknown("state", given, names)
+        pair = as_floats(f"The range of {name}", pair)
+        if pair.shape != (2,) or not (np.isfinite(pair).all() and pair[0] <= pair[1]):
+            raise InputError(f"The range of {name} must be (low, high), but is {pair}.")
+        sides[:, names.index(name)] = pair
+    return sides
+
+
+def count(
+    system: System, space: StateSpace, limits: Limits, starts: int, seed: int, fixed: np.ndarray
+) -> Ensemble:
+    """Run so many uniform `starts` and the targeted ones, in a box that holds all they reach."""
+    box, extra, growths = np.stack([space.low, space.high]), targeted_starts(system, space), 0
+    while True:
+        low, high = box = np.where(np.isnan(fixed), box, fixed)
+        x = np.vstack([state_space.scatter(system, low, high, starts, seed), extra])
+        rows = system.run(x, limits)
+        found, labels = group(rows)
+        paths = [path(system, one) for one in found]
+        states = np.vstack([box, *(xs * system.scale for _, xs in paths)])
+        box = np.where(np.isnan(fixed), [states.min(axis=0), states.max(axis=0)], fixed)
+        if growths == _MOST_GROWTH or np.all(box[1] - box[0] <= (1 + _JUTS) * (high - low)):
+            return Ensemble(found, paths, x, labels, rows.result, low, high)
+        extra, growths = np.vstack([extra, *(xs[0] for _, xs in paths)]), growths + 1

@@ -1,0 +1,192 @@
+"""`phase_response`: how a pulse shifts the spikes, at each phase of the cycle."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from .._util.errors import InputError, Result
+from .._util.labels import count_results, flags, labelled, per, warn_of_failures
+from .._util.values import as_floats, enforce, evolve, finite, take
+from ..engine import attractor
+from ..engine.attractor import Attractor
+from ..engine.monitor import Limits
+from ..experiment.stimulus import Shape
+from ..experiment.trial import ParameterRef, Trial
+from ..models import Model
+from ..sweeps import engine
+from ..trials.classify import MAX_STEPS
+from . import collocation, datasets, ensemble, orbits, state_space
+from .collocation import Linear
+from .orbits import Orbit
+from .state_space import StateSpace
+from .system import CURRENT, System, pose
+
+# A run is back on the cycle within this many tolerances of it. Each try lasts four times the last.
+_BACK, _TRIES = 1e3, 6
+# Samples of a pulse, from which its effect is predicted.
+_PULSE_SAMPLES = 1024
+
+
+def _spiking(system: System, space: StateSpace, limits: Limits) -> Attractor:
+    """The cycle that the start leads to, or else the only stable one."""
+    own = take(system.run(system.start[None], limits).attractor, 0)
+    if own.period > 0:
+        return own
+    seen = ensemble.count(system, space, limits, 64, 0, ensemble.fixed_sides(system, None))
+    cycles = [one for one in seen.attractors if one.period > 0]
+    if len(cycles) != 1:
+        raise InputError(
+            f"A phase needs one cycle, but the start leads to none and the cell has {len(cycles)} "
+            "stable ones. Set current= or y0=; hh.attractors shows what there is."
+        )
+    return cycles[0]
+
+
+def _adjoint(linear: Linear) -> np.ndarray:
+    """The gradient of the phase by `x`, in time, at the end of each interval."""
+    transfers, flow = linear.transfers, linear.rates[:, -1]
+    gradients = np.empty((len(flow), flow.shape[1], flow.shape[1]))
+    product = np.eye(flow.shape[1])
+    for k in reversed(range(len(flow))):
+        gradients[k], product = product, transfers[k].T @ product
+    values, vectors = np.linalg.eig(product)
+    found = gradients @ np.real(vectors[:, np.argmin(abs(values - 1))])
+    fastest = np.argmax(abs(flow).max(axis=1))
+    return found / (found[fastest] @ flow[fastest])
+
+
+def _infinitesimal(system: System, orbit: Orbit, phases: np.ndarray) -> np.ndarray:
+    """The advance in cycles per unit of charge. The mesh gets an interval's end at each phase."""
+    phases = np.round(phases % 1, 12)
+    mesh = np.unique(np.round(np.concatenate([orbit.mesh, phases.ravel()]), 12))
+    linear = collocation.linearise(system, orbit.on(mesh))
+    drive = system.linearise(linear.orbit.x[:, -1], by=CURRENT)[2]
+    at_ends = np.sum(_adjoint(linear) * drive, axis=1) / orbit.period
+    return at_ends[np.searchsorted(mesh, phases) - 1]
+
+
+def _phase_of(orbit: Orbit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The phase of the nearest point of the cycle to each row, and the distance."""
+    samples = orbits.divided(orbit.mesh, 16)
+    phases = samples[KDTree(orbit.at(samples)).query(x)[1]]
+    for _ in range(5):
+        velocity = (orbit.at(phases + 1e-7) - orbit.at(phases - 1e-7)) / 2e-7
+        phases = phases + np.sum((x - orbit.at(phases)) * velocity, 1) / np.sum(velocity**2, 1)
+    return phases, abs(x - orbit.at(phases)).max(axis=1)
+
+
+def _finite(
+    system: System, orbit: Orbit, home: Attractor, pulse: Shape, phases: np.ndarray, limits: Limits
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The advance, whether the cell switched, and each run's result."""
+    t0, model = system.trial.t0, system.trial.model
+    pulse = evolve(pulse, onset=t0, name=None)
+    trial = Trial(model, system.trial.parts[0] + pulse, t0=t0, t1=t0 + 1)
+    states = [ParameterRef("y0", name, i) for i, name in enumerate(model.state_names)]
+    advance, switched = np.full((2, phases.size), np.nan)
+    results, todo = np.zeros(phases.size, np.int8), np.arange(phases.size)
+    for attempt in range(_TRIES):
+        laps = 2 * 4**attempt + np.ceil((pulse.last_breakpoint - t0) / orbit.period)
+        t1 = t0 + laps * orbit.period
+        columns = dict(zip(states, (orbit.at(phases[todo]) * system.scale).T, strict=True))
+        columns[ParameterRef("trial", "t1")] = np.full(todo.size, t1)
+        bounds = limits._replace(t_max=limits.t_max + t1 - t0)
+        rows = engine.run(trial, columns, bounds, engine.choose_layout())
+        results[todo], ok = rows.result, rows.result == Result.ok
+        switched[todo] = np.where(ok, attractor.differ(rows.attractor, home, np), np.nan)
+        final, todo = rows.report.final[switched[todo] == 0], todo[switched[todo] == 0]
+        if todo.size:
+            reached, distance = _phase_of(orbit, final / system.scale)
+            back = distance < max(_BACK * limits.rtol, 1e-7)
+            advance[todo[back]] = ((reached - phases[todo] + 0.5) % 1 - 0.5)[back]
+            todo = todo[~back]
+        if not todo.size:
+            break
+    results[todo] = Result.unsettled
+    return advance, switched, results
+
+
+def _predicted(system: System, orbit: Orbit, pulse: Shape, phases: np.ndarray) -> np.ndarray:
+    pulse = evolve(pulse, onset=np.float64(0))
+    edges = np.asarray(pulse.edge(np.arange(int(pulse.passed(np.asarray(pulse.last_breakpoint))))))
+    ends = np.unique([*np.linspace(0, float(pulse.last_breakpoint), _PULSE_SAMPLES + 1), *edges])
+    times = (ends[1:] + ends[:-1]) / 2
+    grid, charges = orbits.divided(orbit.mesh, 16)[:-1], np.asarray(pulse(times)) * np.diff(ends)
+    curve = _infinitesimal(system, orbit, grid)
+    return np.array(
+        [np.interp(p + times / orbit.period, grid, curve, period=1) @ charges for p in phases]
+    )
+
+
+def phase_response(
+    model: Model,
+    pulse: Shape | None = None,
+    *,
+    current: float = 0.0,
+    y0: Any = None,
+    phases: Any = None,
+    rtol: float = 1e-9,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """How far a current at each phase of a stable cycle brings the later spikes forward.
+
+    Phase 0 is a spike, or the peak of a cycle that has none. The infinitesimal curve is the
+    gradient of the phase, from the Jacobians along the cycle. The finite one is simulated.
+
+    ```python
+    hh.phase_response(hh.models.SCN(), hh.Pulse(2.5, 0, 40))
+    ```
+
+    Args:
+        model: The neuron.
+        pulse: One stimulus that ends. It starts at each phase in turn, whatever its own onset.
+        current: A constant injected current.
+        y0: A start that leads to the cycle. It is needed only if there are several.
+        phases: Shares of the period. By default 100, evenly spaced.
+        rtol: The integration tolerance.
+        max_steps: The most steps in each run.
+
+    Returns:
+        Along `phase`: `V` on the cycle, and `infinitesimal`, the advance in cycles per unit of
+        charge; and the attribute `period`. With a pulse also its lasting `advance` in cycles, from
+        -0.5 to 0.5; the advance `predicted` by the infinitesimal curve; `switched`, which is 1
+        where the cell does not come back and the advance is NaN; and `result`.
+    """
+    system = pose(model, current, y0)
+    if model._traits.no_current:
+        raise InputError(model._traits.no_current)
+    if pulse is not None:
+        ends = isinstance(pulse, Shape) and pulse.ends
+        if not (ends and evolve(pulse, onset=np.float64(0)).last_breakpoint < np.inf):
+            raise InputError(f"pulse must be one stimulus that ends, but is {pulse!r}.")
+    phases = np.arange(100) / 100 if phases is None else np.asarray(as_floats("phases", phases))
+    if phases.ndim != 1 or not phases.size:
+        raise InputError(f"phases must be a 1-D array, but has shape {phases.shape}.")
+    enforce([finite("phases", phases)])
+    system, space = state_space.survey(system)
+    limits = system.limits(rtol, max_steps)
+    home = _spiking(system, space, limits)
+    orbit = ensemble.cycle(system, home, 1e-9).orbit
+    at = phases + collocation.phase_zero(system, orbit)
+    units = model.units
+    charge = " ".join(units.get(key, "") for key in ("current", "t")).strip()
+    data: dict[str, Any] = {
+        "V": ("phase", (orbit.at(at) * system.scale)[:, system.V], datasets.unit(system, "V")),
+        "infinitesimal": (
+            "phase",
+            _infinitesimal(system, orbit, at),
+            labelled(per("cycles", f"({charge})" if charge and "/" not in charge else charge)),
+        ),
+    }
+    if pulse is not None:
+        advance, switched, results = _finite(system, orbit, home, pulse, at, limits)
+        warn_of_failures(count_results(results), "phases")
+        data |= {
+            "advance": ("phase", advance, labelled("cycles")),
+            "predicted": ("phase", _predicted(system, orbit, pulse, at), labelled("cycles")),
+            "switched": ("phase", switched),
+            "result": ("phase", results, flags(Result)),
+        }
+    return datasets.dataset(system, data, {"phase": phases}).assign_attrs(period=orbit.period)

@@ -1,0 +1,1 @@
+"""The one driver that runs every trial, and what watches a run."""

@@ -1,0 +1,1 @@
+"""What is done to a cell: stimuli, the trial, and the names of its parameters."""

@@ -1,0 +1,208 @@
+"""The simple stimuli. All numbers are in the model's units."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._util.errors import InputError
+from .._util.values import Rule, Scalar, as_floats, finite, is_traced
+from .stimulus import Shape
+
+# The least number of steps in one period of a sine.
+_STEPS_PER_PERIOD = 8
+
+
+class _Window(Shape):
+    """A current that is zero outside `[onset, onset + duration)`."""
+
+    duration: eqx.AbstractVar[Scalar]
+
+    @abc.abstractmethod
+    def profile(self, elapsed: Scalar) -> Scalar:
+        """The current in units of `amplitude`."""
+
+    @property
+    def last_breakpoint(self) -> Scalar:
+        return self.onset + self.duration
+
+    def edge(self, passed: Any) -> Scalar:
+        end = jnp.where(passed == 1, self.last_breakpoint, np.inf)
+        return jnp.where(passed == 0, self.onset, end)
+
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        return jnp.where(passed == 1, self.amplitude * self.profile(t - self.onset), 0.0)
+
+    def passed(self, t: Any) -> Any:
+        return (t >= self.onset).astype(int) + (t >= self.last_breakpoint)
+
+
+class Pulse(_Window):
+    """A rectangle of current, on during `[onset, onset + duration)`, in the model's units."""
+
+    amplitude: Scalar
+    onset: Scalar
+    duration: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "duration")
+
+    def profile(self, elapsed: Scalar) -> Scalar:
+        return 1.0
+
+
+class Ramp(_Window):
+    """A current that rises from 0 at `onset` to `amplitude` over `duration`, and then ends."""
+
+    amplitude: Scalar
+    onset: Scalar
+    duration: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "duration")
+
+    def profile(self, elapsed: Scalar) -> Scalar:
+        is_long = self.duration > 0
+        # The mean stands in at zero length, so that the derivative by `duration` is right there.
+        return jnp.where(is_long, elapsed / jnp.where(is_long, self.duration, 1.0), 0.5)
+
+
+class Sine(_Window):
+    """`amplitude * sin(2 pi (t - onset) / period)` for `duration`, which may be infinite."""
+
+    amplitude: Scalar
+    onset: Scalar
+    duration: Scalar
+    period: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "duration", "period")
+    unbounded = ("duration",)
+
+    def profile(self, elapsed: Scalar) -> Scalar:
+        return jnp.sin(2 * np.pi * elapsed / self.period)
+
+    def longest_step(self, passed: Any) -> Scalar:
+        return jnp.where(passed == 1, self.period / _STEPS_PER_PERIOD, np.inf)
+
+
+class Step(Shape):
+    """A constant current from `onset` on, in the model's units. It never ends."""
+
+    amplitude: Scalar
+    onset: Scalar = 0.0
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset")
+    ends = False
+
+    def edge(self, passed: Any) -> Scalar:
+        return jnp.where(passed == 0, self.onset, np.inf)
+
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        return jnp.where(passed == 1, self.amplitude, 0.0)
+
+    def passed(self, t: Any) -> Any:
+        return (t >= self.onset).astype(int)
+
+
+class Train(Shape):
+    """`count` pulses of one `duration`, every `period` from `onset`. `count` may be infinite."""
+
+    amplitude: Scalar
+    onset: Scalar
+    duration: Scalar
+    period: Scalar
+    count: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "duration", "period", "count")
+    unbounded = ("count",)
+
+    @property
+    def last_breakpoint(self) -> Scalar:
+        return self.onset + (self.count - 1) * self.period + self.duration
+
+    def edge(self, passed: Any) -> Scalar:
+        time = self.onset + (passed // 2) * self.period + (passed % 2) * self.duration
+        return jnp.where(passed // 2 < self.count, time, np.inf)
+
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        return jnp.where(passed % 2 == 1, self.amplitude, 0.0)
+
+    def passed(self, t: Any) -> Any:
+        # The quotient may round either way, so the pulse before and the one after are tried too.
+        near = jnp.clip(jnp.floor((t - self.onset) / self.period) - 1, 0, self.count).astype(int)
+        return 2 * near + sum((t >= self.edge(2 * near + k)).astype(int) for k in range(6))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        whole = (jnp.floor if is_traced(self.count) else np.floor)(self.count) == self.count
+        yield Rule(whole, self.label("count"), self.count, "must be a whole number")
+        fits = self.duration <= self.period
+        yield Rule(fits, self.label("duration"), self.duration, "cannot be longer than period")
+
+
+class Waveform(Shape):
+    """A current given by samples, joined by straight lines, and zero before and after them.
+
+    At time `onset + times[i]` it is `amplitude * samples[i]`. A time may be given twice, for a
+    jump. The solver ends a step at every sample, so its work grows with their number.
+    """
+
+    times: Any
+    samples: Any
+    amplitude: Scalar = 1.0
+    onset: Scalar = 0.0
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset")
+
+    def __post_init__(self) -> None:
+        self.times, self.samples = (
+            as_floats("times", self.times),
+            as_floats("samples", self.samples),
+        )
+        if self.times.ndim != 1 or self.times.shape != self.samples.shape or self.times.size < 2:
+            raise InputError(
+                "A waveform needs two or more times and as many samples, but their shapes are "
+                f"{self.times.shape} and {self.samples.shape}."
+            )
+
+    @property
+    def last_breakpoint(self) -> Scalar:
+        return self.onset + self.times[-1]
+
+    def _at(self, array: Any, index: Any) -> Any:
+        return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+    def edge(self, passed: Any) -> Scalar:
+        return jnp.where(
+            passed < len(self.times), self.onset + self._at(self.times, passed), np.inf
+        )
+
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        start, end = (self._at(self.times, passed + i) for i in (-1, 0))
+        first, last = (self._at(self.samples, passed + i) for i in (-1, 0))
+        slope = (last - first) / jnp.where(end > start, end - start, np.inf)
+        value = self.amplitude * (first + slope * (t - self.onset - start))
+        return jnp.where((passed > 0) & (passed < len(self.times)), value, 0.0)
+
+    def passed(self, t: Any) -> Any:
+        return jnp.searchsorted(self.onset + jnp.asarray(self.times), t, side="right")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        # Lanes cannot reduce a long array. A traced one that is not finite fails in the solver.
+        if not is_traced((self.times, self.samples)):
+            times = np.asarray(self.times)
+            for field, values in (("times", times), ("samples", np.asarray(self.samples))):
+                yield finite(f"Each of {self.label(field)}", values[np.argmin(np.isfinite(values))])
+            i = np.argmin(np.diff(times))
+            pair = f"{times[i]:g} and then {times[i + 1]:g}"
+            yield Rule(times[i + 1] >= times[i], self.label("times"), pair, "must be ascending")
+            complaint = "count from onset and cannot be negative; subtract the first"
+            yield Rule(times[0] >= 0, self.label("times"), times[0], complaint)

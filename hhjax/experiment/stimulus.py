@@ -1,0 +1,181 @@
+"""Injected currents, in the model's units of current and time.
+
+A stimulus is smooth between its edges. The solver ends a step at each edge and counts the edges
+that it has passed, and the current is a function of that count. So a discontinuity is never
+sampled, and edges that coincide still have an order, which gives them the right derivatives.
+"""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._util.errors import InputError
+from .._util.summaries import call, quantity, readable
+from .._util.values import Rule, Scalar, as_scalar, enforce, evolve, finite, on_samples
+
+_RESERVED_NAMES = ("model", "y0")
+
+
+PHASE_FIELDS = ("phase", "after")
+
+
+class Phase(eqx.Module):
+    """An onset given as a place in the cell's own cycle, usable wherever an onset is.
+
+    The cycle runs from the first spike at or after the time `after` to the next spike, in the trial
+    without this stimulus. When a conductance changes, the stimulus moves with the spikes, so a
+    threshold shows that conductance's real effect and not the drift of the spikes. The names
+    `phase` and `after` take the place of `onset`.
+
+    ```python
+    hh.Pulse(-13, hh.Phase(0.6, after=190), 1)
+    ```
+
+    Attributes:
+        phase: The share of the cycle that has passed: 0 at its first spike, 1 at the next.
+        after: A time by which the spiking has settled, in the model's unit.
+    """
+
+    phase: Scalar
+    after: Scalar = eqx.field(kw_only=True)
+
+    def __check_init__(self) -> None:
+        for field in PHASE_FIELDS:
+            object.__setattr__(self, field, as_scalar(field, getattr(self, field)))
+
+
+class Stimulus(eqx.Module):
+    """An injected current. Stimuli add with `+`, and `stimulus(t)` is the current at times `t`."""
+
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple["Shape", ...]:
+        """The simple stimuli of which this is the sum, in the order they were added."""
+
+    def __call__(self, t: Any) -> Any:
+        if any(isinstance(part.onset, Phase) for part in self.parts):
+            raise InputError("A Phase has no time yet. Use hh.simulate(trial).trial.stimulus.")
+        return on_samples(Stimulus._current, self, t)
+
+    def _current(self, t: Any) -> Any:
+        t = jnp.asarray(t, dtype=float)
+        return sum((part.piece(t, part.passed(t)) for part in self.parts), jnp.zeros_like(t))
+
+    @readable
+    def __repr__(self) -> str:
+        return " + ".join(describe(part, {}) for part in self.parts)
+
+    def __add__(self, other: "Stimulus") -> "Sum":
+        if not isinstance(other, Stimulus):
+            return NotImplemented
+        return Sum(self.parts + other.parts)
+
+    def __radd__(self, other: int) -> "Stimulus":
+        """Lets `sum(pulses)` start from its 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+class Shape(Stimulus):
+    """One simple stimulus, which `amplitude` scales and `onset` shifts."""
+
+    amplitude: eqx.AbstractVar[Scalar]
+    onset: eqx.AbstractVar[Scalar]
+    name: eqx.AbstractVar[str | None]
+
+    numbers: ClassVar[tuple[str, ...]]
+    """The numeric fields."""
+    unbounded: ClassVar[tuple[str, ...]] = ()
+    """Those of them that may be infinite."""
+    ends: ClassVar[bool] = True
+    """Whether the current is zero after the last edge."""
+
+    @abc.abstractmethod
+    def edge(self, passed: Any) -> Scalar:
+        """The time of the edge after the first `passed`; infinity if there is no more."""
+
+    @abc.abstractmethod
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        """The current at `t`, on the smooth piece that follows the first `passed` edges."""
+
+    @abc.abstractmethod
+    def passed(self, t: Any) -> Any:
+        """How many edges lie at or before `t`."""
+
+    def longest_step(self, passed: Any) -> Scalar | None:
+        """The longest step that cannot miss a feature of the present piece; None if any will do."""
+        return None
+
+    @property
+    def last_breakpoint(self) -> Scalar:
+        """Infinity if the current varies for ever."""
+        return self.onset
+
+    @property
+    def parts(self) -> tuple["Shape", ...]:
+        return (self,)
+
+    def values(self) -> dict[str, Scalar]:
+        """The numbers that a name can refer to."""
+        found = {field: getattr(self, field) for field in self.numbers}
+        if isinstance(self.onset, Phase):
+            del found["onset"]
+            found |= {field: getattr(self.onset, field) for field in PHASE_FIELDS}
+        return found
+
+    def with_value(self, field: str, value: Any) -> "Shape":
+        """A copy with one of the `values` changed, unchecked."""
+        if field in PHASE_FIELDS:
+            return evolve(self, onset=evolve(self.onset, **{field: value}))
+        return evolve(self, **{field: value})
+
+    def rules(self) -> Iterator[Rule]:
+        """What the fields must satisfy."""
+        for field, value in self.values().items():
+            if field not in self.unbounded:
+                yield finite(self.label(field), value)
+            if field in ("phase", "duration", "count"):
+                yield Rule(value >= 0, self.label(field), value, "cannot be negative")
+            if field == "period":
+                yield Rule(value > 0, self.label(field), value, "must be positive")
+
+    def label(self, field: str) -> str:
+        return f"{self.name}.{field}" if self.name else field
+
+    def __check_init__(self) -> None:
+        name = self.name
+        if name is not None and not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"A stimulus's name must be one word, but is {name!r}.")
+        if name in _RESERVED_NAMES:
+            raise InputError(f"A stimulus cannot be named {name!r}: that prefix has a meaning.")
+        for field in set(self.numbers) & set(self.values()):
+            object.__setattr__(self, field, as_scalar(self.label(field), getattr(self, field)))
+        enforce(self.rules())
+
+
+def unit_key(field: str) -> str:
+    """The entry of a model's `units` that holds the unit of a stimulus's number."""
+    return {"amplitude": "current", "phase": "", "count": ""}.get(field, "t")
+
+
+def describe(part: Shape, units: Mapping[str, str]) -> str:
+    items = [f"{k}={quantity(x, units.get(unit_key(k)))}" for k, x in part.values().items()]
+    return call(type(part).__name__, items + ([f"name={part.name!r}"] if part.name else []))
+
+
+class Sum(Stimulus):
+    """Several stimuli at once. Where they overlap, their currents add."""
+
+    terms: tuple[Shape, ...]
+
+    @property
+    def parts(self) -> tuple[Shape, ...]:
+        return self.terms
+
+    def __check_init__(self) -> None:
+        names = [part.name for part in self.terms if part.name]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"Two stimuli are named {name!r}. Give each its own name.")

@@ -1,0 +1,333 @@
+"""A whole experiment as one pytree, and the names by which its numbers go."""
+
+import textwrap
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._util.errors import InputError, unknown
+from .._util.summaries import call, quantity, readable
+from .._util.values import Rule, Scalar, as_floats, as_scalar, enforce, evolve, finite, is_traced
+from ..models.base import Model, State, model_rules, parameters, spelling, with_parameters
+from .stimulus import Phase, Shape, Stimulus, Sum, describe, unit_key
+
+
+class ParameterRef(NamedTuple):
+    """Where one number lives. `position` is that of the stimulus or the state."""
+
+    owner: Literal["model", "stimulus", "y0", "trial"]
+    field: str
+    position: int = 0
+
+
+class Trial(eqx.Module):
+    """A model, a stimulus and a span of time, in the model's units.
+
+    Args:
+        model: The neuron.
+        stimulus: The injected current, if any.
+        t1: The end of the run. It is needed unless the model's file gives one.
+        t0: Its start: 0, or that of the model's file.
+        y0: A full starting state, or overrides of the model's such as `{"r": 0.5}`.
+        probe: The name of the stimulus that `amplitude`, `onset` and `duration` refer to. By
+            default the last one added that ends, or else the last.
+
+    Every number has a name, which `replace`, `sweep` and `threshold` share: `g_Na` for a field of
+    the model, `amplitude` for the probe's, `prime.onset` for the stimulus named `prime`, `y0.r`
+    for a starting value, and `t0` and `t1`. The long forms are `model.g_Na` and `probe.amplitude`.
+    `trial[name]` reads one.
+    """
+
+    model: Model
+    stimulus: Stimulus | None
+    t0: Scalar
+    t1: Scalar
+    y0: State
+    probe_index: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        stimulus: Stimulus | None = None,
+        *,
+        t1: Scalar | None = None,
+        t0: Scalar | None = None,
+        y0: Any = None,
+        probe: str | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be an instance, such as hh.models.SCN(), not {model!r}.")
+        if not isinstance(stimulus, Stimulus | None):
+            raise InputError(f"stimulus must be a stimulus or a sum of them, not {stimulus!r}.")
+        if stimulus is not None and model._traits.no_current:
+            raise InputError(model._traits.no_current)
+        t0 = model.time_span[0] if t0 is None else t0
+        t1 = model.time_span[1] if t1 is None else t1
+        if t1 is None:
+            raise InputError("A trial needs t1, the time at which it ends.")
+        self.model = model
+        self.stimulus = stimulus
+        self.t0 = as_scalar("t0", t0)
+        self.t1 = as_scalar("t1", t1)
+        self.y0 = _starting_state(model, y0)
+        self.probe_index = _find_probe(stimulus.parts if stimulus else (), probe)
+
+    def __check_init__(self) -> None:
+        enforce(_own_rules(self))
+
+    @property
+    def parts(self) -> tuple[Shape, ...]:
+        """The simple stimuli, in the order they were added."""
+        return self.stimulus.parts if self.stimulus else ()
+
+    @property
+    def probe(self) -> Shape | None:
+        """The stimulus that short names refer to."""
+        return None if self.probe_index is None else self.parts[self.probe_index]
+
+    @readable
+    def __repr__(self) -> str:
+        model, units = self.model, self.model.units
+        starts = zip(model.state_names, self.y0, model.initial_state, strict=True)
+        changed = [f"{k}={quantity(x, units.get(k))}" for k, x, usual in starts if x != usual]
+        lines = [repr(model), *([call("y0", changed)] if changed else [])]
+        for part in self.parts:
+            is_probe = len(self.parts) > 1 and part is self.probe
+            lines.append(describe(part, units) + ("  (probe)" if is_probe else ""))
+        span = f"Trial from {quantity(self.t0)} to {quantity(self.t1, units.get('t'))}"
+        return "\n".join([span, textwrap.indent("\n".join(lines), "  ")])
+
+    def __getitem__(self, name: str) -> Scalar:
+        return read(self, locate(self, name))
+
+    def replace(self, values: Mapping[str, Scalar] | None = None, /, **more: Scalar) -> "Trial":
+        """A new trial with some numbers changed: `replace(g_Na=0)` or `replace({"y0.r": 0.5})`."""
+        named = [*(values or {}).items(), *more.items()]
+        places = locate_all(self, [name for name, _ in named], whole_phases=True)
+        numbers = [
+            x if isinstance(x, Phase) and at[:2] == ("stimulus", "onset") else as_scalar(name, x)
+            for (name, x), at in zip(named, places, strict=True)
+        ]
+        changed = write(self, dict(zip(places, numbers, strict=True)))
+        enforce(_own_rules(changed))
+        return changed
+
+
+def _starting_state(model: Model, y0: Any) -> State:
+    names = model.state_names
+    if y0 is None or isinstance(y0, Mapping):
+        values = dict(zip(names, model.initial_state, strict=True))
+        for given, value in (y0 or {}).items():
+            name = spelling(model, given, names)
+            if name not in names:
+                raise unknown("state", name, names)
+            values[name] = as_scalar(f"y0.{name}", value)
+        y0 = list(values.values())
+    state = as_floats("y0", y0)
+    if state.shape != (len(names),):
+        raise InputError(
+            f"y0 needs one value for each of {', '.join(names)}, but has shape {state.shape}."
+        )
+    return state
+
+
+def _find_probe(parts: tuple[Shape, ...], name: str | None) -> int | None:
+    names = [part.name for part in parts]
+    if name is not None:
+        if name not in names:
+            raise unknown("probe", name, [known for known in names if known] or ["(none is named)"])
+        return names.index(name)
+    ending = [i for i, part in enumerate(parts) if part.ends]
+    return max(ending or range(len(parts)), default=None)
+
+
+def _own_rules(trial: Trial) -> Iterator[Rule]:
+    yield from model_rules(trial.model)
+    for part in trial.parts:
+        yield from part.rules()
+    yield finite("t0", trial.t0)
+    yield finite("t1", trial.t1)
+    yield Rule(trial.t1 > trial.t0, "t1", trial.t1, f"must be after t0{_shown(trial.t0)}")
+    if is_traced(trial.y0):
+        yield finite("y0", trial.y0)
+    else:
+        for name, value in zip(trial.model.state_names, np.asarray(trial.y0), strict=True):
+            yield finite(f"y0.{name}", value)
+
+
+def rules(trial: Trial) -> Iterator[Rule]:
+    """What a trial must satisfy to be run. One that is only being put together may break more."""
+    yield from _own_rules(trial)
+    yield from (_starts_in_time(trial, part) for part in trial.parts)
+
+
+def fixed_rules(trial: Trial, varied: Collection[ParameterRef]) -> Iterator[Rule]:
+    """The rules that no value at the `varied` places could mend."""
+    if ParameterRef("trial", "t1") not in varied:
+        for i, part in enumerate(trial.parts):
+            if not any(
+                ParameterRef("stimulus", field, i) in varied for field in ("onset", "after")
+            ):
+                yield _starts_in_time(trial, part)
+
+
+def _starts_in_time(trial: Trial, part: Shape) -> Rule:
+    complaint = f"cannot be after t1{_shown(trial.t1)}, or the stimulus would never start"
+    return Rule(earliest(part) <= trial.t1, part.label("onset"), earliest(part), complaint)
+
+
+def earliest(part: Shape) -> Scalar:
+    """A time before which a stimulus has certainly not begun."""
+    return part.onset.after if isinstance(part.onset, Phase) else part.onset
+
+
+def _shown(value: Scalar) -> str:
+    return "" if is_traced(value) else f" = {float(value):g}"
+
+
+def require_trial(trial: object) -> None:
+    if not isinstance(trial, Trial):
+        raise InputError(f"Expected an hh.Trial(model, stimulus, t1=...), not {type(trial)}.")
+
+
+def _meanings(trial: Trial, whole_phases: bool = False) -> dict[str, dict[ParameterRef, str]]:
+    """For every name, the places that it could mean, each with a longer name."""
+    meanings: dict[str, dict[ParameterRef, str]] = {}
+
+    def add(ref: ParameterRef, *names: str) -> None:
+        for name in names:
+            meanings.setdefault(name, {})[ref] = names[-1]
+
+    for field in parameters(trial.model):
+        add(ParameterRef("model", field), field, f"model.{field}")
+    for i, part in enumerate(trial.parts):
+        for field in dict.fromkeys([*part.values(), *(part.numbers if whole_phases else ())]):
+            if i == trial.probe_index:
+                add(ParameterRef("stimulus", field, i), field, f"probe.{field}")
+            if part.name:
+                add(ParameterRef("stimulus", field, i), f"{part.name}.{field}")
+    for i, state in enumerate(trial.model.state_names):
+        add(ParameterRef("y0", state, i), f"y0.{state}")
+    for field in ("t0", "t1"):
+        add(ParameterRef("trial", field), field, f"trial.{field}")
+    return meanings
+
+
+def references(trial: Trial) -> list[ParameterRef]:
+    """Every number of the trial, whether it has a name or not."""
+    return [
+        *(ParameterRef("model", field) for field in parameters(trial.model)),
+        *(
+            ParameterRef("stimulus", f, i)
+            for i, part in enumerate(trial.parts)
+            for f in part.values()
+        ),
+        *(ParameterRef("y0", state, i) for i, state in enumerate(trial.model.state_names)),
+        *(ParameterRef("trial", field) for field in ("t0", "t1")),
+    ]
+
+
+def spellings(trial: Trial) -> list[str]:
+    """Every name, short or long."""
+    return list(_meanings(trial))
+
+
+def names(trial: Trial) -> dict[ParameterRef, str]:
+    """The shortest unambiguous name of every number that has one."""
+    found: dict[ParameterRef, str] = {}
+    for name, places in _meanings(trial).items():
+        if len(places) == 1:
+            found.setdefault(next(iter(places)), name)
+    return found
+
+
+def locate(trial: Trial, name: str, *, whole_phases: bool = False) -> ParameterRef:
+    """Where the number called `name` lives. With `whole_phases`, `onset` can name a `Phase`."""
+    meanings = _meanings(trial, whole_phases)
+    name = spelling(trial.model, name, meanings) if isinstance(name, str) else name
+    if not isinstance(name, str) or name not in meanings:
+        if trial.probe is None and str(name).removeprefix("probe.") in ("amplitude", "onset"):
+            raise InputError(f"{name!r} belongs to a stimulus, and this trial has none.")
+        if str(name).endswith("onset") and f"{name[:-5]}phase" in meanings:
+            raise InputError(f"That onset is a Phase. Its numbers are {name[:-5]}phase and after.")
+        prefixed = "." in str(name)
+        raise unknown("name", name, meanings if prefixed else names(trial).values())
+    places = meanings[name]
+    if len(places) > 1:
+        raise InputError(f"{name!r} has two meanings here. Write {' or '.join(places.values())}.")
+    return next(iter(places))
+
+
+def locate_all(trial: Trial, given: list[str], *, whole_phases: bool = False) -> list[ParameterRef]:
+    """`locate` for several names, which must mean different numbers."""
+    places = [locate(trial, name, whole_phases=whole_phases) for name in given]
+    for i, place in enumerate(places):
+        if place in places[:i]:
+            raise InputError(
+                f"{given[places.index(place)]!r} and {given[i]!r} are the same number."
+            )
+    return places
+
+
+def long_name(trial: Trial, name: str) -> str:
+    meanings = _meanings(trial)
+    return meanings[spelling(trial.model, name, meanings)][locate(trial, name)]
+
+
+def unit(trial: Trial, ref: ParameterRef) -> str:
+    """The unit of a number, or "" where the model gives none."""
+    is_own = ref.owner in ("model", "y0")
+    return trial.model.units.get(ref.field if is_own else unit_key(ref.field), "")
+
+
+def read(trial: Trial, ref: ParameterRef) -> Scalar:
+    match ref.owner:
+        case "model":
+            return getattr(trial.model, ref.field)
+        case "stimulus":
+            return trial.parts[ref.position].values()[ref.field]
+        case "y0":
+            return trial.y0[ref.position]
+        case "trial":
+            return getattr(trial, ref.field)
+
+
+def write(trial: Trial, values: Mapping[ParameterRef, Scalar]) -> Trial:
+    """The trial with some numbers changed, unchecked."""
+    fields: dict[str, Any] = {}
+    model, parts, start = {}, list(trial.parts), {}
+    for ref, value in values.items():
+        match ref.owner:
+            case "model":
+                model[ref.field] = value
+            case "stimulus":
+                parts[ref.position] = parts[ref.position].with_value(ref.field, value)
+            case "y0":
+                start[ref.position] = value
+            case "trial":
+                fields[ref.field] = value
+    if start:
+        state = [start[i] if i in start else trial.y0[i] for i in range(len(trial.y0))]
+        fields["y0"] = as_floats("y0", state)
+    if parts:
+        is_sum = isinstance(trial.stimulus, Sum)
+        fields["stimulus"] = evolve(trial.stimulus, terms=tuple(parts)) if is_sum else parts[0]
+    return evolve(trial, model=with_parameters(trial.model, model), **fields)
+
+
+def write_at(trial: Trial, indices: Any, values: Any) -> Trial:
+    """`write`, with the places given as `indices` into `references`, which can be traced."""
+    places = references(trial)
+    numbers = jnp.stack([read(trial, place) for place in places])
+    for index, value in zip(indices, values, strict=True):
+        numbers = jnp.where(jnp.arange(len(places)) == index, value, numbers)
+    return write(trial, dict(zip(places, numbers, strict=True)))
+
+
+def anonymous(trial: Trial) -> Trial:
+    """The trial without its stimuli's names, which would only make equal programs compile twice."""
+    parts = tuple(evolve(part, name=None) for part in trial.parts)
+    return evolve(trial, stimulus=Sum(parts) if parts else None, probe_index=None)

@@ -1,0 +1,163 @@
+"""A graph of equations as an ordinary `Model`."""
+
+import functools
+import keyword
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._util.errors import InputError, unknown
+from ..._util.values import Scalar
+from ...models.base import Model, State, Traits, parameters
+from . import removable, switches
+from .graph import Graph, Node, evaluate, needed
+from .timetable import Timetable
+
+
+class Equations(NamedTuple):
+    """What a file says. Numbers and nodes go by the file's own names, in its order."""
+
+    graph: Graph
+    initial: dict[str, float]
+    defaults: dict[str, float]
+    rates: list[int]
+    outputs: dict[str, int]
+    units: dict[str, str]
+    time_span: tuple[float, float | None] = (0.0, None)
+    ignores_case: bool = False
+
+
+class _Recipe(NamedTuple):
+    """All that makes a model's class, as plain data that can be hashed and pickled."""
+
+    name: str
+    nodes: tuple[Node, ...]
+    rates: tuple[int, ...]
+    outputs: tuple[tuple[str, int], ...]
+    defaults: tuple[tuple[str, float], ...]
+    units: tuple[tuple[str, str], ...]
+    attributes: tuple[tuple[str, Any], ...]
+
+
+class Loaded(Model):
+    """A model that was read from a file."""
+
+    _recipe: ClassVar[_Recipe]
+
+    def _evaluate(self, roots: Sequence[int], t: Scalar, y: State, current: Scalar) -> list[Scalar]:
+        inputs = {"parameter": list(parameters(self).values()), "time": [t], "current": [current]}
+        values = evaluate(self._recipe.nodes, roots, inputs | {"state": y})
+        return [jnp.asarray(value, float) for value in values]
+
+    def vector_field(self, t: Scalar, y: State, current: Scalar) -> State:
+        return jnp.stack(self._evaluate(self._recipe.rates, t, y, current))
+
+    def outputs(self, t: Scalar, y: State, current: Scalar) -> dict[str, Scalar]:
+        named = dict(self._recipe.outputs)
+        return dict(zip(named, self._evaluate(list(named.values()), t, y, current), strict=True))
+
+    def __copy__(self) -> "Loaded":
+        return _fill(type(self), vars(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self._recipe, dict(vars(self)))
+
+
+def _fill(kind: type[Loaded], fields: Mapping[str, Any]) -> Loaded:
+    model = object.__new__(kind)
+    vars(model).update(fields)
+    return model
+
+
+def _restore(recipe: _Recipe, fields: Mapping[str, Any]) -> Loaded:
+    return _fill(_model_class(recipe), fields)
+
+
+@functools.lru_cache(maxsize=128)
+def _model_class(recipe: _Recipe) -> type[Loaded]:
+    """Equal recipes share a class, and so what is compiled for it."""
+    body: dict[str, Any] = {"_recipe": recipe, "units": dict(recipe.units), "nonnegative": ()}
+    body |= {"__module__": __name__, "__annotations__": {}, **dict(recipe.attributes)}
+    own, taken = {name for name, _ in recipe.defaults}, {*dir(Loaded), *body, "self", "cls"}
+    for name, value in recipe.defaults:
+        # A field must be a Python name. One that is not, such as `lambda`, also gets a property.
+        field = re.sub(r"^(?=[\d_])", "p", re.sub(r"\W", "_", name))
+        while keyword.iskeyword(field) or field in taken or (field != name and field in own):
+            field += "_"
+        taken.add(field)
+        body["__annotations__"][field] = float
+        body[field] = eqx.field(default=value, metadata={"name": name})
+        if name not in taken and not name.startswith("__"):
+            body[name] = property(lambda self, field=field: getattr(self, field))
+    metaclass: Any = type(Loaded)
+    return metaclass(recipe.name, (Loaded,), body)
+
+
+def match(kind: str, name: Any, known: Sequence[str], ignores_case: bool) -> str:
+    """The one of the `known` names that a user means. A CellML name may leave out its component."""
+    if name in known:
+        return name
+
+    def fold(text: Any) -> str:
+        return str(text).lower() if ignores_case else str(text)
+
+    alike = [other for other in known if fold(name) in (fold(other), fold(other).split(".")[-1])]
+    if len(alike) > 1:
+        raise InputError(
+            f"The {kind} {name!r} could be any of {', '.join(alike)}. Write it in full."
+        )
+    if not alike:
+        raise unknown(kind, name, known)
+    return alike[0]
+
+
+def assemble(
+    name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float
+) -> Model:
+    graph, states = found.graph, list(found.initial)
+    used = {graph.nodes[position].op for position in needed(graph.nodes, found.rates)}
+    if current is not None and "current" not in used:
+        raise InputError(
+            f"No equation of {name} depends on {current}, so it cannot be the current."
+        )
+    likely = [key for key in found.defaults if key.split(".")[-1].lower().startswith("i")]
+    advice = (
+        f"{name} was loaded without current=, so a stimulus would have no effect. Name the "
+        f"parameter that it is added to{', such as ' + ' or '.join(likely[:4]) if likely else ''}."
+    )
+    inputs = [graph.input("state", i) for i in range(len(states))]
+    timing = switches.find(graph, inputs, found.rates)
+    jumps = switches.jumps(graph, timing.rates if timing else found.rates)
+
+    def mend(roots: Sequence[int]) -> tuple[int, ...]:
+        return tuple(removable.mend(graph, roots, str(jnp.result_type(float))))
+
+    rates, outputs = mend(found.rates), mend(list(found.outputs.values()))
+    timing = timing and timing._replace(rates=mend(timing.rates))
+    nodes = tuple(graph.nodes)
+    attributes = {
+        "state_names": tuple(states),
+        "initial_state": tuple(found.initial.values()),
+        "voltage_name": voltage and match("voltage", voltage, states, found.ignores_case),
+        "spike_level": spike_level,
+        "time_span": found.time_span,
+        "_traits": Traits(
+            schedule=timing and Timetable(nodes, timing),
+            ignores_case=found.ignores_case,
+            no_current="" if current else advice,
+            jumps=jumps,
+        ),
+    }
+    recipe = _Recipe(
+        name=name,
+        nodes=nodes,
+        rates=rates,
+        outputs=tuple(zip(found.outputs, outputs, strict=True)),
+        defaults=tuple(found.defaults.items()),
+        units=tuple(found.units.items()),
+        attributes=tuple(attributes.items()),
+    )
+    return _model_class(recipe)()

@@ -1,0 +1,136 @@
+"""A whole `.ode` file as equations."""
+
+import graphlib
+from pathlib import Path
+from typing import Any
+
+from ..._util.errors import InputError
+from .. import text
+from ..equations.graph import Degree, Graph, needed
+from ..equations.model import Equations, match
+from . import formulas, grammar, lines
+from .declarations import Declarations, Definition, declare
+
+MEGABYTES = 2
+
+
+def _parse(definition: Definition) -> Any:
+    tree = grammar.parse(definition.formula, definition.place)
+    for trap in formulas.traps(tree):
+        definition.place.warn(trap)
+    return tree
+
+
+def _order(definitions: dict[str, Definition], trees: dict[str, Any]) -> list[str]:
+    """The formulas other than rates, each after those that it uses."""
+    uses = {}
+    for key, tree in trees.items():
+        if definitions[key].kind != "state":
+            parts = (part for part in tree.iter_subtrees() if part.data in ("name", "call"))
+            own = definitions[key].arguments
+            names = {
+                name
+                for part in parts
+                if (name := part.children[0].lower()) not in own or part.data == "call"
+            }
+            uses[key] = sorted(n for n in names if n in trees and definitions[n].kind != "state")
+    try:
+        graphlib.TopologicalSorter(uses).prepare()
+    except graphlib.CycleError as error:
+        circle = [definitions[key] for key in error.args[1][::-1]]
+        path = " -> ".join(definition.name for definition in circle)
+        raise circle[0].place.error(
+            f"{circle[0].name} is defined through itself: {path}."
+        ) from None
+
+    # The file's order is kept where it can be, as `shift` reaches quantities that it does not name.
+    position = {key: i for i, key in enumerate(definitions)}
+    latest: dict[str, str | None] = {}
+    for start in uses:
+        waiting = [start]
+        while waiting:
+            key = waiting.pop()
+            if missing := [used for used in uses[key] if used not in latest]:
+                waiting += [key, *missing]
+            elif key not in latest:
+                fixed = (u if definitions[u].kind == "fixed" else latest[u] for u in uses[key])
+                latest[key] = max(filter(None, fixed), key=position.__getitem__, default=None)
+    for key, used in latest.items():
+        if definitions[key].kind == "fixed" and used and position[used] > position[key]:
+            definitions[key].place.warn(
+                f"{definitions[key].name} uses {definitions[used].name}, which is defined later, "
+                f"on line {definitions[used].place.line}. XPPAUT would use a stale value; hhjax "
+                "sorts the definitions."
+            )
+    return [key for key in latest if definitions[key].kind != "function"]
+
+
+def _initial(found: Declarations) -> dict[str, float]:
+    """The starting values by key. A formula may use the parameters as the file sets them."""
+    initial = {key: 0.0 for key, d in found.definitions.items() if d.kind == "state"}
+    graph = Graph()
+    translator = formulas.Translator(graph, {}, {})
+    for key, definition in found.definitions.items():
+        if definition.kind in ("parameter", "number"):
+            translator.values[key] = graph.constant(definition.value)
+    for start in found.starts:
+        if start.name.lower() not in initial:
+            raise start.place.error(f"{start.name} has a starting value, but no equation.")
+        node = translator.node(_parse(start), start.place, {}) if start.formula else None
+        initial[start.name.lower()] = start.value if node is None else graph.samples[node][0].item()
+    return initial
+
+
+def read(path: Path, current: str | None) -> Equations:
+    found = declare(lines.statements(str(path), text.read(path, MEGABYTES)))
+    definitions = found.definitions
+    trees = {k: _parse(d) for k, d in definitions.items() if d.kind not in ("parameter", "number")}
+    initial = _initial(found)
+    if not initial:
+        before = f" before line {found.end.line}, which ends the file" if found.end else ""
+        raise InputError(f"{path}: expected an equation such as x'=... or dx/dt=...{before}.")
+    if current is not None:
+        targets = [d.name for d in definitions.values() if d.kind != "state"]
+        current = match("current", current, targets, True).lower()
+
+    graph, t0 = Graph(), found.options.get("t0", 0.0)
+    translator, defaults = formulas.Translator(graph, definitions, trees), {}
+    values = translator.values
+
+    def adjust(key: str, node: int) -> int:
+        return graph("add", node, graph.input("current")) if key == current else node
+
+    translator.adjust = adjust
+    values["t"] = graph.input("time", usual=t0)
+    values |= {key: graph.input("state", i, x) for i, (key, x) in enumerate(initial.items())}
+    for key, definition in definitions.items():
+        if definition.kind == "parameter":
+            values[key] = adjust(key, graph.input("parameter", len(defaults), definition.value))
+            defaults[definition.name] = definition.value
+        elif definition.kind == "number":
+            values[key] = adjust(key, graph.constant(definition.value))
+    for key in _order(definitions, trees):
+        definition = definitions[key]
+        node = translator.node(trees[key], definition.place, {})
+        if definition.kind == "derived" and graph.degrees[node] > Degree.constant:
+            kinds = {graph.nodes[i].op for i in needed(graph.nodes, [node])}
+            if kinds & {"state", "time"}:
+                raise definition.place.error(f"!{definition.name} may depend on parameters only.")
+        values[key] = adjust(key, node)
+    rates = [translator.node(trees[key], definitions[key].place, {}) for key in initial]
+    for place in translator.guarded:
+        place.warn(
+            "this divides by zero at the start. XPPAUT divides by 2.23e-15, and so does hhjax."
+        )
+    outputs = {d.name: translator.node(_parse(d), d.place, {}) for d in found.outputs}
+    total = found.options.get("total", 0)
+    return Equations(
+        graph=graph,
+        initial={definitions[key].name: value for key, value in initial.items()},
+        defaults=defaults,
+        rates=rates,
+        outputs=outputs,
+        units={},
+        time_span=(t0, t0 + abs(total) if total else None),
+        ignores_case=True,
+    )

@@ -1,0 +1,153 @@
+"""`sweep`: one trial over a grid or a list of values."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._util import progress as bars
+from .._util.errors import Result
+from .._util.labels import count_results, warn_of_failures
+from .._util.values import enforce, tolerance
+from ..experiment.trial import Trial, fixed_rules
+from ..trials.classify import MAX_STEPS, limits
+from ..trials.run import Run
+from . import blocks, cluster, description, engine, shortcuts, variables
+from . import store as stores
+from .design import Block, design, extent, from_table
+from .memory import Memory
+from .recording import recording
+
+# A sweep that is watched, stored or spread out is cut into at least so many blocks, as long as each
+# fills its lanes so many times. Lanes idle at the end of a block, so any other is cut more
+# coarsely.
+_PIECES, _LEAST_FILLS = 24, 4
+_LARGEST_BLOCK_BYTES = 2**25
+
+
+def _block_size(schema: variables.Schema, layout: engine.Layout, pieces: int) -> int:
+    largest = min(layout.threads * layout.queue, _LARGEST_BLOCK_BYTES // schema.trial_bytes)
+    wanted = max(-(-schema.plan.size // pieces), layout.threads * layout.lanes * _LEAST_FILLS)
+    return max(min(wanted, largest), 1)
+
+
+def _fill(
+    target: Memory | stores.Store,
+    job: blocks.Job,
+    schema: variables.Schema,
+    todo: Iterable[Block],
+    client: Any,
+    advance: Callable[[int], Any],
+) -> np.ndarray:
+    """Compute and write some blocks. Returns how often each `Result` occurred."""
+    plan, counts = schema.plan, np.zeros(len(Result), int)
+    if client is None:
+        computed = ((block, blocks.compute(job, plan.columns(block))) for block in todo)
+    else:
+        computed = cluster.compute(client, job, plan, todo)
+    with contextlib.closing(computed):
+        for block, values in computed:
+            shaped = {name: x.reshape(extent(block) + x.shape[1:]) for name, x in values.items()}
+            target.write(block, shaped)
+            counts += count_results(values["result"])
+            advance(math.prod(extent(block)))
+    return counts
+
+
+def sweep(
+    trial: Trial,
+    axes: Mapping[str, Any] | pd.DataFrame,
+    *,
+    grid: bool = True,
+    record: Sequence[str] | None = None,
+    ts: Any = None,
+    measure: Mapping[str, Callable[[Run], Any]] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    rtol: float = 1e-6,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+    max_spikes: int = 256,
+    lanes: int | None = None,
+    chunk: int | None = None,
+) -> xr.Dataset:
+    """Run and classify a trial for many values of its numbers, on every core or device.
+
+    A trial that fails, as one with a NaN or impossible value does, gets its own `result`, NaN for
+    floats and -1 for counts. The others are not affected, and the sweep warns once.
+
+    ```python
+    found = hh.sweep(trial, {"onset": [1600, 1680], "amplitude": np.linspace(0, 5, 51)})
+    found.switched.sel(onset=1680)
+    ```
+
+    Args:
+        trial: The experiment.
+        axes: Values by name, in the model's units. See `Trial` for the names. Or a DataFrame with
+            one row for each trial, whose columns of text are kept as labels.
+        grid: Whether to cross the axes. If not, they are read side by side along `trial`.
+        record: More to keep: `"spike_times"`, and the names of states to sample at `ts`.
+        ts: The times of the traces, and of the samples that `measure` sees. Given alone, it
+            records the membrane potential.
+        measure: Your own variables by name. Each is a function, traceable by JAX, of a `Solution`
+            with an `outcome`, as in `{"peak": lambda run: run["V"].max()}`.
+        store: The path of a Zarr store, to which blocks are written as they finish. The same call
+            again does only what is missing. The dataset is then read lazily.
+        client: A `dask.distributed.Client` to spread the blocks over.
+        progress: Whether to show a bar. By default, for long work in a terminal or a notebook.
+        rtol: The integration tolerance, relative to each state's own size.
+        t_max: As in `classify`.
+        max_steps: The most steps to try in each trial.
+        max_spikes: The length of `spike_times`, which is padded with NaN.
+        lanes: The trials that run side by side: 32 for each core of a CPU, 32,768 for each GPU.
+        chunk: The steps between two looks at the lanes.
+
+    Returns:
+        The fields of an `Outcome` other than `state`; `spike_count`, `last_spike` and `final` up to
+        `t1`; on request `spike_times`, traces such as `V_trace`, and measures; and, if the trial
+        has a probe, `switched`: 1 if the outcome is another attractor than without the probe, 0 if
+        it is the same, NaN if either is unknown.
+    """
+    bounds = limits(trial, tolerance(rtol), max_steps, t_max)
+    if isinstance(axes, pd.DataFrame):
+        plan = from_table(trial, axes, variables.RESERVED)
+    else:
+        plan = design(trial, axes, grid, variables.RESERVED)
+    varied = {axis.ref: axis.values for axis in plan.axes}
+    # What is wrong whatever the axes hold is the caller's mistake, and not one trial's.
+    enforce(fixed_rules(trial, varied))
+    kept = recording(trial, list(varied), record, ts, measure, max_spikes)
+    layout = engine.choose_layout(lanes, chunk)._replace(spikes=kept.spikes)
+    job = blocks.Job(trial, bounds, layout, shortcuts.fork(trial, varied, plan.grid), kept)
+    shapes, traced = kept.probe(trial, bounds) if kept.measures else ({}, None)
+    schema = variables.schema(
+        trial, plan, kept, shapes, description.attributes(trial, plan, bounds)
+    )
+
+    if client is not None:
+        most = _block_size(schema, layout._replace(threads=1), _PIECES * cluster.threads(client))
+    else:
+        most = _block_size(schema, layout, _PIECES if store or bars.is_shown(progress) else 1)
+    sides, done, counts = plan.block_shape(most), set(), np.zeros(len(Result), int)
+    with contextlib.ExitStack() as stack:
+        if store is None:
+            target = Memory(schema)
+        else:
+            path = stores.locate(store)
+            schema.attrs["equations"] = description.equations(trial, plan, kept.ts, traced)
+            target = stack.enter_context(stores.claim(path, schema, sides))
+            sides, done = target.sides, target.finished()
+            counts += sum(count_results(target.results(plan.block(sides, i))) for i in done)
+        todo = (plan.block(sides, i) for i in plan.block_indices(sides) if i not in done)
+        advance = stack.enter_context(bars.bar(progress, plan.size, "trials", int(counts.sum())))
+        counts += _fill(target, job, schema, todo, client, advance)
+    warn_of_failures(counts, "trials")
+    if isinstance(target, Memory):
+        return schema.dataset(target.values)
+    return stores.open_dataset(target.path)

@@ -1,0 +1,173 @@
+"""`borders`: the curves between the outcomes in a plane of two numbers."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._util.errors import InputError, Result, unknown
+from .._util.labels import count_results, flags, labelled, warn_of_failures
+from .._util.values import Rule, enforce, finite, take, tightest_rtol, tolerance
+from ..engine import attractor
+from ..engine.attractor import Attractor, Regime
+from ..experiment.trial import Trial, fixed_rules
+from ..sweeps import blocks
+from ..sweeps.design import design
+from ..trials.classify import limits
+from . import crossings
+
+# The runs are integrated at this share of the answer's tolerance, and never more loosely than so.
+_SHARE, _LOOSEST = 3e-3, 1e-6
+# Between neighbours of one kind, a change this many times that of the next pair may be a jump.
+_SUDDEN = 2.0
+
+_VARIABLES = ("curve", "searched", "bracket", "regime", "result", "point", "side")
+
+
+def _candidates(attractors: Attractor) -> np.ndarray:
+    """The grid's edges on which the outcome may jump, as flat indices of both ends."""
+    known, edges = crossings.is_known(attractors), []
+    nodes = np.arange(known.size).reshape(known.shape)
+    flat = jax.tree.map(lambda x: x.reshape(known.size, *x.shape[2:]), attractors)
+    for line in (*nodes, *nodes.T):
+        line = line[known.ravel()[line]]
+        first, second = take(flat, line[:-1]), take(flat, line[1:])
+        gaps = attractor.distance(first, second, np)
+        beside = np.pad(gaps, 1, constant_values=np.nan)
+        smooth = gaps < _SUDDEN * np.fmin(beside[:-2], beside[2:])
+        jumps = attractor.differ(first, second, np) & (~smooth | (gaps >= attractor.OTHER_KIND))
+        edges += zip(line[:-1][jumps], line[1:][jumps], strict=True)
+    return np.array(edges, int).reshape(-1, 2)
+
+
+def _chains(places: np.ndarray, along: np.ndarray) -> list[list[int]]:
+    """Points on a grid's edges, at fractional indices `places`, joined through shared cells."""
+    cells: dict[tuple[int, ...], list[int]] = {}
+    for point, (place, axis) in enumerate(zip(np.floor(places).astype(int), along, strict=True)):
+        for cell in (place, place - np.eye(2, dtype=int)[1 - axis]):
+            cells.setdefault(tuple(cell), []).append(point)
+    links: dict[int, list[int]] = {point: [] for point in range(len(places))}
+    for points in cells.values():
+        if len(points) % 2:  # Three borders meet here, and each ends.
+            continue
+        pairs = sorted(
+            itertools.combinations(points, 2), key=lambda p: np.ptp(places[list(p)], 0).sum()
+        )
+        free = set(points)
+        for a, b in pairs:
+            if free >= {a, b}:
+                free -= {a, b}
+                links[a].append(b)
+                links[b].append(a)
+    chains, left = [], set(links)
+    for start in sorted(links, key=lambda point: len(links[point])):
+        chain, point = [], start
+        while point in left:
+            left.remove(point)
+            chain.append(point)
+            point = next((other for other in links[point] if other in left), -1)
+        if len(chain) > 2 and start in links[chain[-1]]:
+            chain.append(start)
+        chains += [chain] if chain else []
+    return chains
+
+
+def borders(
+    trial: Trial,
+    axes: Mapping[str, Any],
+    *,
+    of: Literal["switched", "outcome"] | None = None,
+    rtol: float = 1e-6,
+    t_max: float | None = None,
+    max_steps: int = 200_000,
+) -> xr.Dataset:
+    """The borders between outcomes in a plane, as curves through points on the lines of a grid.
+
+    A region that slips between the grid's points is missed. At a basin boundary a point is found to
+    `rtol`. At a bifurcation the runs beside it do not settle: the point's `result` is then
+    `unresolved`, and it is only the middle of its `bracket`.
+
+    ```python
+    axes = {"g_Ca": np.linspace(0, 100, 32), "g_Na": np.linspace(0, 1603, 32)}
+    hh.plot.borders(hh.borders(hh.Trial(hh.models.SCN(), t1=4000), axes, rtol=1e-4))
+    ```
+
+    Args:
+        trial: The experiment.
+        axes: Two names with ascending values, in the model's units.
+        of: `"switched"` for the region in which the probe switches the cell, which is the default
+            if there is a probe; `"outcome"` for every change of attractor.
+        rtol: The tolerance of each point, relative to the larger end of its edge of the grid.
+        t_max: As in `classify`.
+        max_steps: The most steps in each run. More narrows the brackets at a bifurcation.
+
+    Returns:
+        Along `point`: the two coordinates, the number of its `curve` (a closed one repeats its
+        first point), the name that was `searched`, `result`, and the `bracket` and `regime` on each
+        `side`.
+    """
+    rtol = tolerance(rtol, 300 * tightest_rtol())
+    bounds = limits(trial, rtol, max_steps, t_max)
+    plan = design(trial, axes, True, _VARIABLES)
+    of = of or ("outcome" if trial.probe is None else "switched")
+    if of not in ("switched", "outcome"):
+        raise unknown("kind of border", of, ("switched", "outcome"))
+    if of == "switched" and trial.probe is None:
+        raise InputError('This trial has no probe that could switch the cell. Use of="outcome".')
+    if len(plan.axes) != 2:
+        raise InputError(f"A plane needs two axes, but there are {len(plan.axes)}.")
+    for axis in plan.axes:
+        rising = axis.values.size > 1 and np.all(np.diff(axis.values) > 0)
+        rule = Rule(rising, axis.name, axis.values, "needs two or more ascending values")
+        enforce([finite(axis.name, axis.values), rule])
+    places = [axis.ref for axis in plan.axes]
+    enforce(fixed_rules(trial, places))
+
+    def probe(points: np.ndarray, share: float) -> Attractor:
+        accuracy = np.float64(max(share * min(_SHARE * rtol, _LOOSEST), tightest_rtol()))
+        columns = dict(zip(places, points.T, strict=True))
+        rows, switched = blocks.runs(trial, columns, bounds._replace(rtol=accuracy))
+        if switched is None or of == "outcome":
+            return rows.attractor
+        # Only the answer counts here. The regime rides along in `state`, which no comparison reads.
+        zeros = np.zeros_like(rows.attractor.mean)
+        spikes = np.nan_to_num(switched, nan=-1).astype(np.int32)
+        state = zeros + rows.attractor.regime[:, None]
+        nan = zeros[:, 0] + np.nan
+        return Attractor(0 * spikes, state, zeros, nan, spikes, spikes, nan, zeros, zeros[:, 0])
+
+    nodes = np.stack(list(plan.columns().values()), axis=1)
+    attractors = probe(nodes, 1.0)
+    settled = np.where(crossings.is_known(attractors), Result.ok, Result.unsettled)
+    warn_of_failures(count_results(settled), "grid points")
+    edges = _candidates(jax.tree.map(lambda x: x.reshape(*plan.shape, *x.shape[1:]), attractors))
+    along = np.argmax(nodes[edges[:, 0]] != nodes[edges[:, 1]], axis=1)
+    size = abs(nodes[edges]).max(axis=1)[np.arange(len(edges)), along]
+    found = crossings.narrow(probe, nodes[edges], take(attractors, edges), rtol * size)
+    found, along = take((found, along), found.result != Result.no_switch)
+    warn_of_failures(count_results(found.result), "points of the borders")
+
+    middles = found.ends.mean(axis=1)
+    indices = [
+        np.interp(x, axis.values, np.arange(axis.values.size))
+        for x, axis in zip(middles.T, plan.axes, strict=True)
+    ]
+    chains = _chains(np.stack(indices, axis=1), along)
+    order = np.array([point for chain in chains for point in chain], int)
+    found, along, middles = take((found, along, middles), order)
+    regimes = found.attractors.regime if of == "outcome" else found.attractors.state[..., 0]
+    data = {
+        "curve": ("point", np.repeat(np.arange(len(chains)), [len(chain) for chain in chains])),
+        "searched": ("point", np.array(plan.dims)[along]),
+        "bracket": (("point", "side"), found.ends[np.arange(len(order)), :, along]),
+        "regime": (("point", "side"), regimes.astype(np.int8), flags(Regime)),
+        "result": ("point", found.result, flags(Result)),
+    }
+    coords = {
+        a.name: ("point", x, labelled(a.unit)) for a, x in zip(plan.axes, middles.T, strict=True)
+    }
+    attributes = {"model": type(trial.model).__name__, "x": plan.dims[0], "y": plan.dims[1]}
+    return xr.Dataset(data, coords | {"side": ["low", "high"]}, attributes)

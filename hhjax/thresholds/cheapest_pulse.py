@@ -1,0 +1,195 @@
+"""`cheapest_pulse`: the least charge or energy that switches the cell."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from scipy.ndimage import minimum_filter
+
+from .._util.errors import Error, InputError, Result, unknown
+from .._util.summaries import quantity, readable
+from .._util.values import Rule, as_count, enforce, finite
+from ..experiment.shapes import Pulse
+from ..experiment.stimulus import describe
+from ..experiment.trial import ParameterRef, Trial, read, write
+from ..sweeps.design import design
+from ..trials.classify import MAX_STEPS
+from . import search
+from .criterion import Run, make_criterion
+from .points import Point, find_point
+from .problem import pose
+from .threshold_curve import threshold_curve
+
+_POWERS = {"charge": 1, "energy": 2}
+# The descent starts from this many of the coarse grid's local minima.
+_STARTS = 3
+_MOST_EVALUATIONS = 60
+# The returned pulse is stronger than the threshold by this share, so that it switches the cell at
+# the default tolerance of every call.
+_MARGIN = 1e-4
+
+
+class CheapestPulse(eqx.Module):
+    """The best pulse found, in the model's units.
+
+    Attributes:
+        trial: The trial with that pulse as its probe, 0.01 % stronger than its threshold.
+        amplitude: The threshold.
+        cost: `|amplitude| * duration`, or `amplitude**2 * duration`, at the threshold.
+        solves: The number of solves, the coarse grid's included.
+    """
+
+    trial: Trial
+    amplitude: float
+    cost: float
+    solves: int
+
+    @readable
+    def __repr__(self) -> str:
+        assert self.trial.probe is not None
+        pulse = describe(self.trial.probe, self.trial.model.units)
+        return f"CheapestPulse: {pulse}, cost {quantity(self.cost)} ({self.solves} solves)"
+
+
+def _tangent_plane(y: Any, plane: Any) -> tuple[Any, None]:
+    at, value, gradient = plane
+    return value + gradient @ (y - at), None
+
+
+@eqx.filter_jit
+def _step(solver: Any, y: Any, state: Any, plane: Any) -> tuple[Any, Any, Any]:
+    y, state, _ = solver.step(_tangent_plane, y, plane, {}, state, frozenset())
+    return y, state, solver.terminate(_tangent_plane, y, plane, {}, state, frozenset())[0]
+
+
+def _descend(objective: Callable[[np.ndarray], tuple[float, Any]], y: Any, rtol: float) -> bool:
+    """BFGS from `y`. Says whether it converged.
+
+    A step needs only the value and gradient at the point that the solver has asked for. So it is
+    handed the tangent plane there, and the search itself stays outside the compiled step, where it
+    can start from the last threshold.
+    """
+    solver, y = optx.BFGS(rtol=rtol**0.5, atol=rtol**0.5), jnp.asarray(y, dtype=float)
+    scalar = jax.ShapeDtypeStruct((), y.dtype)
+    state = solver.init(_tangent_plane, y, (y, y[0], y), {}, scalar, None, frozenset())
+    for _ in range(_MOST_EVALUATIONS):
+        value, gradient = objective(np.asarray(state.y_eval, np.float64))
+        plane = (state.y_eval, np.asarray(value, y.dtype), np.asarray(gradient, y.dtype))
+        y, state, done = _step(solver, y, state, plane)
+        if done:
+            return True
+    return False
+
+
+def cheapest_pulse(
+    trial: Trial,
+    bracket: Any,
+    ranges: Mapping[str, Any],
+    *,
+    cost: Literal["charge", "energy"] = "charge",
+    points: int = 9,
+    when: Callable[[Run], Any] | None = None,
+    rtol: float = 1e-6,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> CheapestPulse:
+    """The probe pulse that switches the cell at the least cost.
+
+    A coarse grid of thresholds picks the starting points, and BFGS descends from each on the
+    threshold's gradient. A minimum in a valley that the grid misses is missed; raise `points`.
+
+    ```python
+    best = hh.cheapest_pulse(trial, (0, 20), {"onset": (1600, 1920), "duration": (10, 200)})
+    hh.classify(best.trial).regime  # steady
+    ```
+
+    Args:
+        trial: The experiment. Its probe must be a `Pulse`.
+        bracket: The amplitudes to search, as in `threshold`.
+        ranges: The lowest and highest value of each number that may change.
+        cost: `"charge"` is `|amplitude| * duration`, and `"energy"` is `amplitude**2 * duration`.
+        points: The coarse grid's size along each range.
+        when: As in `threshold`; so are the other options.
+    """
+    problem, place = pose(trial, "probe.amplitude", bracket, rtol, None, t_max, max_steps)
+    if not isinstance(trial.probe, Pulse):
+        raise InputError(f"The probe must be a Pulse, but is a {type(trial.probe).__name__}.")
+    if cost not in _POWERS:
+        raise unknown("cost", cost, _POWERS)
+    axes = design(trial, ranges, True, ()).axes
+    for axis in axes:
+        pair = axis.values.size == 2 and axis.values[0] < axis.values[1]
+        label = f"The range of {axis.name}"
+        enforce([finite(label, axis.values), Rule(pair, label, axis.values, "must be (low, high)")])
+    others = tuple(axis.ref for axis in axes)
+    low, high = np.stack([axis.values for axis in axes], axis=1)
+    length, power = ParameterRef("stimulus", "duration", place.position), _POWERS[cost]
+    is_length = np.array([other == length for other in others])
+
+    def duration(at: np.ndarray) -> Any:
+        return at[..., others.index(length)] if is_length.any() else read(trial, length)
+
+    ticks = np.linspace(low, high, as_count("points", points, 2), axis=1)
+    options = {"when": when, "rtol": rtol, "t_max": t_max, "max_steps": max_steps}
+    coarse = threshold_curve(
+        trial, "probe.amplitude", bracket, dict(zip(ranges, ticks, strict=True)), **options
+    )
+    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    costs = np.nan_to_num(abs(coarse["value"].values) ** power * duration(grid), nan=np.inf)
+    minima = np.isfinite(costs) & (costs == minimum_filter(costs, 3, mode="nearest"))
+    if not minima.any():
+        raise InputError(
+            "No pulse on the coarse grid has a threshold in the bracket. Widen the bracket or the "
+            "ranges, or raise points=.",
+            Result.no_switch,
+        )
+    criterion, solves = make_criterion(when, None), int(coarse["solves"].sum())
+    seen: list[tuple[float, Point]] = []
+
+    def objective(angles: np.ndarray) -> tuple[float, Any]:
+        """The log of the cost. Through a sine, any angles are in range, the limits included."""
+        nonlocal solves
+        at, hint = low + (high - low) * (1 + np.sin(angles)) / 2, None
+        if seen:
+            _, near = min(seen, key=lambda pair: np.sum(((pair[1].at - at) / (high - low)) ** 2))
+            change = np.nan_to_num(near.slopes) @ (at - near.at)
+            hint = search.hint(near.found, near.found.value + change, abs(change) / 4)
+        point = find_point(problem, place, criterion, others, at, hint)
+        solves += point.solves
+        if point.found.result != Result.ok:
+            return float(np.finfo(np.float32).max), np.zeros_like(at)
+        seen.append((abs(float(point.found.value)) ** power * duration(at), point))
+        if np.isnan(point.slopes).any():
+            raise Error(
+                "This threshold has no derivative to descend on. Give when= as a signed number.",
+                Result.criterion,
+            )
+        slope = power * point.slopes / point.found.value + is_length / duration(at)
+        return np.log(seen[-1][0]), slope * (high - low) * np.cos(angles) / 2
+
+    # At a limit the sine is flat, so the descent starts a little inside.
+    starts = grid[minima][np.argsort(costs[minima])[:_STARTS]]
+    shares = np.clip(2 * (starts - low) / (high - low) - 1, -1 + 0.2 / points, 1 - 0.2 / points)
+    ends = []
+    for share in shares:
+        first = len(seen)
+        converged = _descend(objective, np.arcsin(share), problem.goal.rtol)
+        ends += [(spent, converged, point) for spent, point in seen[first:]]
+    if not ends:
+        raise Error("The thresholds of the coarse grid vanish just beside it.", Result.no_switch)
+    spent, converged, best = min(ends, key=lambda end: end[0])
+    if not converged:
+        warnings.warn(
+            "The descent did not converge, as happens at a jump in the threshold. This is the "
+            "cheapest pulse that it met.",
+            stacklevel=2,
+        )
+    amplitude = np.float64(best.found.value)
+    stronger = amplitude + np.sign(amplitude) * (_MARGIN * abs(amplitude) + best.found.error)
+    found = write(trial, dict(zip(others, best.at, strict=True)) | {place: np.float64(stronger)})
+    return CheapestPulse(found, amplitude, np.float64(spent), solves)

@@ -1,0 +1,65 @@
+"""`sensitivities`: what moves a threshold, and by how much."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._util.errors import InputError
+from .._util.labels import labelled, per
+from ..experiment.trial import Trial, locate, locate_all, names, read, require_trial, unit, write
+from .threshold import threshold
+
+
+def sensitivities(
+    trial: Trial, name: str, bracket: Any, *, by: Sequence[str] | None = None, **options: Any
+) -> xr.Dataset:
+    """A threshold's derivative and elasticity by every parameter, from one search.
+
+    The elasticity is the relative change in the threshold for a relative change in the parameter,
+    so it can be compared across units. For a potential or a time it depends on where zero is.
+
+    ```python
+    found = hh.sensitivities(trial, "amplitude", (0, 5))
+    found.derivative.sel(parameter="g_Ca")  # 5.54 pA/nS
+    ```
+
+    Args:
+        trial: The experiment.
+        name: The number to search.
+        bracket: As in `threshold`.
+        by: The names to differentiate by. By default, the model's fields and the stimuli's.
+        **options: As in `threshold`.
+
+    Returns:
+        `derivative` and `elasticity` along `parameter`, with each parameter's `setting` and the
+        derivative's `unit`; and the `threshold` itself.
+    """
+    require_trial(trial)
+    place, known = locate(trial, name), names(trial)
+    if by is None:
+        by = [
+            text for at, text in known.items() if at.owner in ("model", "stimulus") and at != place
+        ]
+    by = [by] if isinstance(by, str) else list(by)
+    places = locate_all(trial, by)
+    if not places or place in places:
+        raise InputError(f"by= needs at least one name, and not {name} itself, but is {by}.")
+    found = threshold(trial, name, bracket, **options)
+
+    def value(numbers: list[Any]) -> Any:
+        moved = write(trial, dict(zip(places, numbers, strict=True)))
+        return threshold(moved, name, bracket, **options).value
+
+    settings = [read(trial, at) for at in places]
+    derivative, own = np.array(jax.jacfwd(value)(settings)), unit(trial, place)
+    data = {
+        "derivative": ("parameter", derivative),
+        "elasticity": ("parameter", derivative * settings / (found.value or np.nan)),
+        "setting": ("parameter", settings),
+        "threshold": ((), found.value, {"long_name": name, **labelled(own)}),
+    }
+    units = ("parameter", [per(own, unit(trial, at)) for at in places])
+    return xr.Dataset(data, {"parameter": by, "unit": units}, {"model": type(trial.model).__name__})

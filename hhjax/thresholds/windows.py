@@ -1,0 +1,142 @@
+"""`windows`: every interval of one number in which the probe switches the cell."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._util import workers
+from .._util.errors import Error, InputError, Result
+from .._util.values import as_count, tightest_rtol
+from ..experiment.trial import ParameterRef, Trial, write
+from ..sweeps import blocks
+from ..sweeps.design import design
+from ..trials.classify import MAX_STEPS
+from ..trials.run import Run
+from . import solving
+from .criterion import Criterion, make_criterion
+from .problem import Problem, check_ends, explain, pose
+from .search import Search
+
+# The scan is integrated at this share of the answer's tolerance, and never more loosely than so.
+_SCAN_SHARE, _LOOSEST_SCAN = 1e-2, 1e-7
+
+
+def _scan(
+    problem: Problem, place: ParameterRef, criterion: Criterion | None, values: np.ndarray
+) -> Any:
+    """1 where the cell switches or the criterion is met, 0 where not, NaN where that is unknown."""
+    rtol = max(min(_SCAN_SHARE * problem.goal.rtol, _LOOSEST_SCAN), tightest_rtol())
+    bounds = problem.limits._replace(rtol=np.float64(rtol))
+    if criterion is None:
+        return blocks.runs(problem.trial, {place: values}, bounds)[1]
+
+    def met(value: float, advance: Callable[[int], Any]) -> float:
+        found, result = solving.judge(criterion, write(problem.trial, {place: value}), bounds)
+        advance(1)
+        return (
+            np.nan if result != Result.ok else float(found if found.dtype == bool else found >= 0)
+        )
+
+    return np.array(workers.share(met, list(values)))
+
+
+def _refine(
+    problem: Problem, place: ParameterRef, criterion: Criterion | None, ends: Any
+) -> Search:
+    problem = problem._replace(goal=problem.goal._replace(bracket=np.array(ends)))
+    if criterion is not None:
+        return solving.by_criterion(problem, place, criterion)
+    found = jax.device_get(solving.by_outcome(problem, place))
+    probe = problem.trial.probe_index
+    assert probe is not None
+    if found.result == Result.no_switch and (place.owner, place.position) != ("stimulus", probe):
+        # What changes here is the outcome without the probe.
+        control = write(
+            problem.trial, {ParameterRef("stimulus", "amplitude", probe): np.float64(0)}
+        )
+        found = jax.device_get(solving.by_outcome(problem._replace(trial=control), place))
+    return found
+
+
+def windows(
+    trial: Trial,
+    name: str,
+    span: Any,
+    *,
+    points: int = 513,
+    when: Callable[[Run], Any] | None = None,
+    ts: Any = None,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> np.ndarray:
+    """The intervals of `name` in which the probe switches the cell, as an `(n, 2)` array.
+
+    A batched scan finds the changes, and `threshold`'s search refines each. **A window or a gap
+    narrower than `(high - low) / (points - 1)` can be missed.** Raise `points` or narrow the span
+    to lower that width. A window that reaches an end of the span has that end as its limit.
+
+    ```python
+    trial = hh.Trial(hh.models.Vibrissa(g_AHP=0), hh.Pulse(2.5, 1000, 500), t1=3000)
+    hh.windows(trial, "g_Na", (0, 7))  # [[0, 4.0119], [4.3219, 4.6473], [5.5796, 6.0879]]
+    ```
+
+    Args:
+        trial: The experiment.
+        name: The number to scan.
+        span: Its lowest and highest value.
+        points: The number of evenly spaced values in the scan.
+        when: A criterion as in `threshold`. The windows are then where it is true, or not negative.
+            The other options are `threshold`'s too.
+
+    Warns:
+        UserWarning: If scanned values have no outcome, or a limit lies at a bifurcation and is
+            known only to within a bracket. The warning gives the values.
+    """
+    problem, place = pose(trial, name, span, rtol, atol, t_max, max_steps)
+    criterion = make_criterion(when, ts)
+    if criterion is None and trial.probe is None:
+        raise InputError(
+            "This trial has no probe that could switch the cell. Add one, or give when=."
+        )
+    plan = design(trial, {name: problem.goal.bracket}, True, ())
+    check_ends(problem, place)
+    low, high = np.sort(plan.axes[0].values)
+    values = np.linspace(low, high, as_count("points", points, 2))
+    inside = _scan(problem, place, criterion, values)
+    known = ~np.isnan(inside)
+    if not known.all():
+        unknown = values[~known]
+        text = f"{unknown.size} of {values.size} values of {name} have no outcome"
+        if not known.any():
+            raise Error(f"{text}. Use hh.classify or hh.sweep to see why.", Result.unresolved)
+        warnings.warn(
+            f"{text}, between {unknown[0]:g} and {unknown[-1]:g}; windows there are not known.",
+            stacklevel=2,
+        )
+    values, inside = values[known], inside[known] > 0
+
+    def refine(i: int, advance: Callable[[int], Any]) -> Search:
+        found = _refine(problem, place, criterion, values[i : i + 2])
+        if found.result == Result.no_switch:
+            # A scanned value is within its own error of the limit.
+            margin = (high - low) / (points - 1) / 4
+            wider = np.clip(values[i : i + 2] + np.array([-margin, margin]), low, high)
+            found = _refine(problem, place, criterion, wider)
+        advance(1)
+        return found
+
+    limits = [low] if inside[0] else []
+    for found in workers.share(refine, np.flatnonzero(np.diff(inside)).tolist()):
+        if found.result == Result.unresolved:
+            a, b = found.ends.a
+            text = f"One limit is known only to lie between {a:.9g} and {b:.9g}."
+            warnings.warn(f"{text} {Result.unresolved.message}", stacklevel=2)
+        elif found.result != Result.ok:
+            raise explain(problem, name, found)
+        limits.append(found.value if found.result == Result.ok else np.mean(found.ends.a))
+    return np.array([*limits, *([high] if inside[-1] else [])], float).reshape(-1, 2)

@@ -1,0 +1,1 @@
+"""Questions about one trial: its trace, and where it ends up."""

@@ -1,0 +1,163 @@
+"""`classify`: the long-run outcome of one trial."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._util import derivatives
+from .._util.errors import Result, failure
+from .._util.summaries import readable
+from .._util.values import (
+    Rule,
+    Scalar,
+    as_limit,
+    as_scalar,
+    enforce,
+    evolve,
+    finite,
+    is_direct,
+    tolerance,
+)
+from .._xla.compiling import compiled
+from .._xla.kernel import as_one_kernel
+from ..engine import monitor, phase, protocol
+from ..engine.attractor import Attractor, Regime, behaviour, spikes_per_burst
+from ..experiment.trial import Trial, anonymous, require_trial, rules
+from ..models.base import outcome_units, voltage_index
+
+MAX_STEPS = 2_000_000
+"""The default limit on steps, which one trial uses up in a few seconds."""
+
+UNDECIDED = (Result.t_max, Result.unsettled, Result.forced)
+"""The results of runs that did not fail, but showed no long-run behaviour."""
+
+
+class Outcome(eqx.Module):
+    """Where a trial ends up, in the model's units. What is unknown is NaN.
+
+    Attributes:
+        regime: The kind of behaviour.
+        V: The resting potential, or the mean over the cycle or the irregular run.
+        period: The time after which the whole pattern repeats.
+        spikes_per_period: 2 for period-2 spiking, and so on; -1 if irregular or undecided.
+        spikes_per_burst: If the regime is `bursting`. It is a mean where bursts alternate.
+        state: The equilibrium, or a point on the attractor.
+        result: `ok`, or the reason why the regime is `undecided`.
+    """
+
+    regime: Any
+    V: Scalar
+    period: Scalar
+    spikes_per_period: Any
+    spikes_per_burst: Scalar
+    state: Float[Array, " state"]
+    result: Any
+    _units: tuple[str, str] = eqx.field(static=True)
+
+    @readable
+    def __repr__(self) -> str:
+        regime, result = Regime(int(self.regime)), Result(int(self.result))
+        words = behaviour(regime, self.V, self.period, *self._units)
+        if regime == Regime.bursting:
+            words += f", {self.spikes_per_burst:g} spikes per burst"
+        elif self.spikes_per_period > 1:
+            words += f", {self.spikes_per_period} spikes per period"
+        return f"Outcome: {words}" + ("" if result == Result.ok else f". {result.message}")
+
+
+def outcome_of(trial: Trial, found: Attractor, result: Any, xp: Any = jnp) -> Outcome:
+    """For one run or a batch. `xp` is `numpy` or `jax.numpy`."""
+    V, per_burst = found.mean[..., voltage_index(trial.model)], spikes_per_burst(found, xp)
+    return Outcome(
+        found.regime,
+        V,
+        found.period,
+        found.spikes,
+        per_burst,
+        found.state,
+        result,
+        outcome_units(trial.model),
+    )
+
+
+def limits(trial: Trial, rtol: Scalar, max_steps: int, t_max: Scalar | None) -> monitor.Limits:
+    """The checked options of a call that classifies."""
+    require_trial(trial)
+    if t_max is not None:
+        t_max = as_scalar("t_max", t_max)
+        late = Rule(t_max >= trial.t1, "t_max", t_max, "cannot be before t1")
+        enforce([finite("t_max", t_max), late])
+    steps = as_limit("max_steps", max_steps)
+    return monitor.Limits(rtol, steps, np.float64(np.nan) if t_max is None else t_max)
+
+
+def _watch(inputs: tuple[Trial, monitor.Limits]) -> tuple[Any, Any]:
+    trial, bounds = inputs
+    shape = protocol.structure(trial)
+
+    def step(carry: tuple[monitor.Run, None]) -> tuple[monitor.Run, None]:
+        return monitor.advance(
+            trial, carry[0], bounds, shape, monitor.SINGLE_CHUNK, alone=True
+        ), None
+
+    run = as_one_kernel(
+        lambda: monitor.finish(trial, step, (monitor.begin(trial, bounds), None))[0],
+        lambda run: run.result,
+        shape.simple,
+    )
+    floats, codes = eqx.partition(
+        outcome_of(trial, run.attractor, run.result), eqx.is_inexact_array
+    )
+    return floats, (codes, run.now.stepper.t)
+
+
+@compiled
+def _classify(trial: Trial, bounds: monitor.Limits) -> tuple[Any, Any]:
+    inputs = (protocol.on_device(trial), bounds)
+    return derivatives.with_jacobian(_watch, derivatives.unknown(_watch), inputs)
+
+
+def classify(
+    trial: Trial, *, rtol: float = 1e-8, t_max: float | None = None, max_steps: int = MAX_STEPS
+) -> Outcome:
+    """The long-run behaviour of a trial. It runs past `t1` until that is certain.
+
+    Judging starts after `t1` and the stimulus's last edge. The cell is `steady` only beside an
+    equilibrium whose Jacobian is stable, and on a cycle only when its returns have converged and
+    it has come back from a small kick. A slow passage by a saddle is therefore waited out. It is
+    `irregular` after 900 spikes or more with no drift, if a tiny kick changes their course. If a
+    limit comes first, the regime is `undecided` and `result` says which.
+
+    It works under `jit` and `vmap`. Its derivatives are NaN.
+
+    ```python
+    hh.classify(hh.Trial(hh.models.SCN(), t1=4000)).period  # 391.109 ms
+    ```
+
+    Args:
+        trial: The experiment.
+        rtol: The integration tolerance, relative to each state's own size.
+        t_max: The time at which to give up. By default, 1,000 times the length of the protocol.
+        max_steps: The most steps to try.
+
+    Raises:
+        Error: In a direct call whose integration fails. `undecided` is an answer, and not raised.
+    """
+    bounds = limits(trial, tolerance(rtol), max_steps, t_max)
+    trial = phase.resolve(trial, bounds.rtol, bounds.max_steps)
+    direct = is_direct((trial, bounds))
+    if direct:
+        enforce(rules(trial))
+    floats, (codes, reached) = _classify(anonymous(trial), bounds)
+    found = eqx.combine(floats, codes)
+    if not direct:
+        return found
+    found, result = jax.tree.map(lambda x: np.asarray(x)[()], found), Result(int(found.result))
+    if result not in (Result.ok, *UNDECIDED):
+        raise failure(result, f"The run failed at t = {float(reached):g}.")
+    spikes = int(found.spikes_per_period)
+    return evolve(found, regime=Regime(found.regime), result=result, spikes_per_period=spikes)
