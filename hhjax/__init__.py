@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from .io.save import save
     from .models import Model
     from .plot.explore import explore
-    from .solver.rosenbrock import Rodas5P
+    from .solver.rodas5p import Rodas5P
     from .sweeps.sweep import sweep
     from .thresholds.borders import borders
     from .thresholds.cheapest_pulse import CheapestPulse, cheapest_pulse
@@ -48,7 +48,8 @@ if TYPE_CHECKING:
     from .thresholds.threshold_curve import threshold_curve
     from .thresholds.windows import windows
     from .trials.classify import Outcome, classify
-    from .trials.simulate import Solution, simulate
+    from .trials.simulate import simulate
+    from .trials.solution import Solution
 
 # Names load on first use, so that `hhjax --help` needs no JAX and a threshold no xarray.
 _HOMES = {
@@ -73,7 +74,7 @@ _HOMES = {
     "io.save": ("save",),
     "models": ("Model",),
     "plot.explore": ("explore",),
-    "solver.rosenbrock": ("Rodas5P",),
+    "solver.rodas5p": ("Rodas5P",),
     "sweeps.sweep": ("sweep",),
     "thresholds.borders": ("borders",),
     "thresholds.cheapest_pulse": ("CheapestPulse", "cheapest_pulse"),
@@ -82,7 +83,8 @@ _HOMES = {
     "thresholds.threshold_curve": ("threshold_curve",),
     "thresholds.windows": ("windows",),
     "trials.classify": ("Outcome", "classify"),
-    "trials.simulate": ("Solution", "simulate"),
+    "trials.simulate": ("simulate",),
+    "trials.solution": ("Solution",),
 }
 
 __all__ = [

@@ -14,80 +14,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from .errors import Error
+from .values import is_traced
 
 T = TypeVar("T")
 
-Rule = Callable[[Callable[[Any], T], Any], tuple[Any, Any, Any]]
-"""Given `rebuild` and `x`, where `rebuild(x)` is the input and the vector `x` holds the numbers
-being differentiated: the float outputs, their Jacobians with `x` as last axis, and other outputs.
-"""
+Rule = Callable[[list[Any], Any, list[int]], tuple[Any, Any, Any]]
+"""Given the inputs, the constants, and the positions of the inputs that are being differentiated:
+the float outputs, their Jacobians with those inputs' elements as first axis, and other outputs."""
 
 
 def with_jacobian(
-    function: Callable[[T], tuple[Any, Any]], rule: Rule[T], inputs: T
+    function: Callable[[list[Any], Any], tuple[Any, Any]],
+    rule: Rule,
+    inputs: list[Any],
+    constants: Any,
 ) -> tuple[Any, Any]:
-    """`function(inputs)`, a pair of float outputs and other ones, differentiated by `rule`."""
-    floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
-    leaves, layout = jax.tree.flatten(floats)
-    arrays, static = eqx.partition(rest, eqx.is_array)
+    """`function(inputs, constants)`, a pair of float outputs and other ones, with a `rule`."""
+    if not is_traced((inputs, constants)):
+        return function(inputs, constants)
 
-    def assemble(leaves: list[Any], arrays: Any) -> T:
-        return eqx.combine(layout.unflatten(leaves), arrays, static)
-
-    @jax.custom_jvp
-    def call(leaves: list[Any], arrays: Any) -> tuple[Any, Any]:
-        return function(assemble(leaves, arrays))
-
-    def call_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        leaves, arrays = primals
-        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
-        x, unravel = ravel_pytree({i: leaves[i] for i in moving})
-
-        def rebuild(x: Any) -> T:
-            changed = unravel(x)
-            return assemble([changed.get(i, leaf) for i, leaf in enumerate(leaves)], arrays)
-
-        outputs, jacobians, others = rule(rebuild, x)
-        direction = ravel_pytree(moving)[0]
-        changes = jax.tree.map(lambda matrix: jnp.dot(matrix, direction), jacobians)
+    def derivative(primals: Any, tangents: Any) -> Any:
+        moving = [i for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)]
+        if not moving:
+            found = function(*primals)
+            return found, jax.tree.map(_no_tangent, found)
+        outputs, jacobians, others = rule(*primals, moving)
+        direction = jnp.concatenate([jnp.ravel(tangents[0][i]) for i in moving])
+        changes = jax.tree.map(lambda matrix: jnp.tensordot(direction, matrix, 1), jacobians)
         return (outputs, others), (changes, jax.tree.map(_no_tangent, others))
 
-    call.defjvp(call_jvp, symbolic_zeros=True)
-    return call(leaves, arrays)
+    call = jax.custom_jvp(lambda inputs, constants: function(inputs, constants))
+    call.defjvp(derivative, symbolic_zeros=True)
+    return call(inputs, frozen(constants))
 
 
 def _no_tangent(leaf: Any) -> Any:
     if eqx.is_inexact_array(leaf):
         return jnp.zeros_like(leaf)
     return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
-
-
-def forward(function: Callable[[T], tuple[Any, Any]]) -> Rule[T]:
-    """The rule that differentiates straight through `function`."""
-
-    def rule(rebuild: Callable[[Any], T], x: Any) -> tuple[Any, Any, Any]:
-        def both(x: Any) -> tuple[Any, Any]:
-            outputs, others = function(rebuild(x))
-            return outputs, (outputs, others)
-
-        jacobians, (outputs, others) = jax.jacfwd(both, has_aux=True)(x)
-        return outputs, jacobians, others
-
-    return rule
-
-
-def unknown(function: Callable[[T], tuple[Any, Any]]) -> Rule[T]:
-    """The rule for outputs whose derivative is not known: NaN, so that it cannot pass for zero."""
-
-    def rule(rebuild: Callable[[Any], T], x: Any) -> tuple[Any, Any, Any]:
-        outputs, others = function(rebuild(x))
-        jacobians = jax.tree.map(lambda out: jnp.full((*out.shape, x.size), jnp.nan), outputs)
-        return outputs, jacobians, others
-
-    return rule
 
 
 def only_once(x: Any, what: str) -> Any:
@@ -101,12 +67,19 @@ def only_once(x: Any, what: str) -> Any:
     def refuse(primals: Any, tangents: Any) -> Any:
         raise Error(f"Only the first derivatives of {what} are known. Take differences of those.")
 
-    return guard(x)
+    return guard(x) if is_traced(x) else x
+
+
+def unknown(value: Any) -> Any:
+    """A zero whose derivative is NaN wherever `value` has one, so that it cannot pass for zero."""
+    zero = jax.custom_jvp(jnp.zeros_like)
+    zero.defjvps(lambda change, *_: change * jnp.nan)
+    return zero(value) if is_traced(value) else 0.0
 
 
 def frozen(tree: T) -> T:
     """The same values, as constants to any derivative."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def tangent_of(value: Any, factor: Any, what: str) -> Any:

@@ -1,8 +1,10 @@
 """Numbers as the library holds them: floats that never recompile, checked where they can be."""
 
 import copy
+import functools
+import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -21,8 +23,6 @@ Scalar = Any
 
 # Rounding error swamps a step's error estimate below about this many machine epsilons.
 _TIGHTEST_RTOL = {np.dtype("float64"): 1e-13, np.dtype("float32"): 2e-6}
-# Fewer rows are not padded. Usual traces, of 4,097 to 32,768 samples, then share one length.
-_FEW_ROWS = 512
 
 
 class Rule(NamedTuple):
@@ -94,14 +94,20 @@ def finite(name: str, value: Scalar) -> Rule:
 
 
 def enforce(rules: Iterable[Rule]) -> None:
-    """Raise for the first broken rule. Traced rules are left to `all_hold`."""
+    """Raise for the first broken rule. Traced rules are left to the engine."""
     for rule in rules:
         if not is_traced(rule.holds) and not np.all(rule.holds):
             raise InputError(f"{rule.name} {rule.complaint}, but is {rule.value}.")
 
 
 def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
-    return jnp.all(jnp.stack([jnp.all(rule.holds) for rule in rules]))
+    """Whether no rule is broken, as an array if any is traced."""
+    return functools.reduce(operator.and_, (rule.holds.all() for rule in rules), np.True_)
+
+
+def on_device(tree: T) -> T:
+    """The pytree with every float a JAX array of the working precision."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype=float) if is_float(x) else x, tree)
 
 
 def evolve(module: T, /, **fields: Any) -> T:
@@ -110,28 +116,6 @@ def evolve(module: T, /, **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(changed, name, value)
     return changed
-
-
-def take(tree: T, *index: Any) -> T:
-    """Every leaf, indexed alike."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def room_for(count: int, least: int) -> int:
-    """A buffer length from a short list, so that a new length seldom means a new compilation."""
-    while least < count:
-        least *= 8
-    return least
-
-
-def on_samples(function: Callable[..., T], owner: Any, *columns: Any) -> T:
-    """`function(owner, *columns)`, row by row, such that a new number of rows compiles nothing."""
-    if not (is_direct((owner, columns)) and np.ndim(columns[0]) and len(columns[0]) > _FEW_ROWS):
-        return function(owner, *columns)
-    count = len(columns[0])
-    rows = np.arange(room_for(count, _FEW_ROWS)) % count
-    found = function(owner, *(np.asarray(column)[rows] for column in columns))
-    return take(jax.device_get(found), slice(count))
 
 
 def tightest_rtol() -> float:

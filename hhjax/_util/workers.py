@@ -2,12 +2,14 @@
 
 import os
 import queue
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from .arrays import real
 
 Job = TypeVar("Job")
 T = TypeVar("T")
@@ -15,53 +17,40 @@ T = TypeVar("T")
 
 def count() -> int:
     """How many jobs can run at once."""
-    devices = jax.local_device_count()
-    if jax.default_backend() != "cpu":
-        return devices
+    if devices()[0].platform != "cpu":
+        return len(devices())
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return max(devices, len(usable) if usable else os.cpu_count() or 1)
+    return max(len(devices()), len(usable) if usable else os.cpu_count() or 1)
 
 
-def share(
-    work: Callable[[Job, Callable[[int], Any]], T],
-    jobs: Sequence[Job],
-    report: Callable[[int], Any] = lambda amount: None,
-    *,
-    threads: int | None = None,
-) -> list[T]:
-    """`work(job, advance)` for each job, in so many `threads` or in as many as can run.
+def devices() -> list[Any]:
+    """The one that the user has chosen, or else all of them."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
-    A job calls `advance` after each piece of work, and that goes to `report`. The others wait for
-    the first job's first call, so that what they all need is compiled once. After an error or
-    Ctrl-C, `advance` ends the job.
+
+def share(work: Callable[[Job], T], jobs: Sequence[Job], threads: int | None = None) -> list[T]:
+    """`work(job)` for each job, in so many `threads` or in as many as can run.
+
+    Each thread has a default device of its own. An error or Ctrl-C drops the jobs not yet begun.
     """
-    compiled, stopped = threading.Event(), threading.Event()
+    threads = min(threads or count(), count(), len(jobs))
+    if threads <= 1:
+        return [work(job) for job in jobs]
+    usable, free, double = devices(), queue.SimpleQueue(), real() == np.float64
+    for i in range(threads):
+        free.put(usable[i % len(usable)])
 
-    def advance(amount: int) -> None:
-        compiled.set()
-        report(amount)
-        if stopped.is_set():
-            raise CancelledError
-
-    def run(index: int) -> T:
-        if index:
-            compiled.wait()
+    def run(job: Job) -> T:
         device = free.get()
         try:
-            with jax.default_device(device):
-                return work(jobs[index], advance)
+            with jax.default_device(device), jax.enable_x64(double):
+                return work(job)
         finally:
             free.put(device)
-            compiled.set()
 
-    # Naming the only device would make each program compile a second time.
-    devices, free = jax.local_devices(), queue.SimpleQueue()
-    for i in range(count()):
-        free.put(devices[i % len(devices)] if len(devices) > 1 else None)
-
-    pool = ThreadPoolExecutor(min(threads or count(), count()))
+    pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(run, range(len(jobs))))
+        return list(pool.map(run, jobs))
     finally:
-        stopped.set()
         pool.shutdown(cancel_futures=True)

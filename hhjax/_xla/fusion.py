@@ -1,4 +1,4 @@
-"""Telling XLA to compute a value once.
+"""Telling XLA to compute a value once, on a CPU.
 
 XLA copies cheap arithmetic into each of its consumers, without limit. Left to itself it makes every
 stage of a Rosenbrock step recompute all earlier ones, which is ten times slower to run and five
@@ -33,7 +33,8 @@ def _divide_by_one(x: Any) -> Any:
 
 
 _once = identity("hhjax_once")
-mlir.register_lowering(_once, mlir.lower_fun(_divide_by_one, multiple_results=False))
+mlir.register_lowering(_once, mlir.lower_fun(_divide_by_one, multiple_results=False), "cpu")
+mlir.register_lowering(_once, lambda context, value: [value])
 
 
 def once(tree: T) -> T:
@@ -47,6 +48,6 @@ def flags_once(*flags: Any) -> list[Any]:
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+    """`jnp.where` over two pytrees of one structure, with a condition on their last axis."""
     (flag,) = flags_once(condition)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)

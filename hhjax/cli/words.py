@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._util.errors import InputError, unknown
-from . import cache
+from .._xla import cache
 
 if TYPE_CHECKING:
     from ..experiment.trial import Trial
@@ -113,7 +113,7 @@ def find_model(word: str, **loading: Any) -> "Model":
 
 
 def _model(given: dict[str, Any]) -> "Model":
-    (cache.enable if given.pop("cache") else cache.disable)()
+    cache.allow(given.pop("cache"))
     loading = {name: given.pop(name) for name in ("current", "voltage", "spike_level")}
     return find_model(given.pop("model"), **loading)
 

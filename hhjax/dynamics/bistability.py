@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._util import progress as bars
+from .._util.arrays import take
 from .._util.labels import flags
-from .._util.values import as_count, take
+from .._util.values import as_count
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
 from ..experiment.trial import ParameterRef
@@ -115,7 +116,7 @@ def bistability(
         unsure[cells[np.isin(rows.result, UNDECIDED)]] = True
         for cell in np.unique(cells):
             for one in ensemble.group(take(rows, cells == cell))[0]:
-                if all(attractor.differ(one, known, np) for known in found[cell]):
+                if all(attractor.differ(one, known) for known in found[cell]):
                     found[cell].append(one)
                     new.append((cell, one))
         return new

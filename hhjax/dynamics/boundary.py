@@ -11,7 +11,7 @@ import numpy as np
 from .._util.errors import Result
 from ..engine import attractor
 from ..engine.attractor import Attractor
-from ..engine.monitor import Limits
+from ..engine.jobs import Limits
 from . import collocation, orbits, state_space
 from .collocation import Linear, NoConvergence
 from .ensemble import Ensemble
@@ -54,7 +54,7 @@ def _narrow(system: System, pair: np.ndarray, home: Attractor, limits: Limits) -
     for _ in range(_MOST_CUTS):
         line = pair[0] + cuts * (pair[1] - pair[0])
         rows = system.run(line, limits)
-        is_home = (rows.result == Result.ok) & ~attractor.differ(rows.attractor, home, np)
+        is_home = (rows.result == Result.ok) & ~attractor.differ(rows.attractor, home)
         if (found := np.flatnonzero(np.diff(is_home))).size:
             pair, cuts = line[found[0] + np.array([0, 1] if is_home[0] else [1, 0])], _CUTS
             if np.ptp(pair, axis=0).max() < _TOGETHER:

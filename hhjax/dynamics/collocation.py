@@ -8,10 +8,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._util.errors import Error, Result
-from ..experiment.trial import ParameterRef
+from ..experiment.trial import Columns, ParameterRef
 from . import orbits
 from .orbits import DEGREE, DERIVATIVE, Orbit
-from .system import Changes, System
+from .system import System
 
 _ITERATIONS, _CONVERGED = 20, 1e-9
 # The two full rows are scaled down, so that pivoting leaves them for last and the rest stays
@@ -44,7 +44,7 @@ class Linear(NamedTuple):
 
 
 def linearise(
-    system: System, orbit: Orbit, changes: Changes | None = None, by: ParameterRef | None = None
+    system: System, orbit: Orbit, changes: Columns | None = None, by: ParameterRef | None = None
 ) -> Linear:
     count, _, size = shape = orbit.x.shape
     f, J, change = system.linearise(orbit.x.reshape(-1, size), changes, by)

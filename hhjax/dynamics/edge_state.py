@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._util.arrays import take
 from .._util.errors import InputError, Result
 from .._util.labels import labelled, per
-from .._util.values import as_limit, evolve, take
+from .._util.values import as_limit, evolve
 from ..engine import phase
+from ..engine.jobs import Limits
 from ..experiment.trial import ParameterRef, Trial, locate, unit, write
 from ..thresholds.threshold import threshold
 from ..trials.classify import MAX_STEPS
@@ -79,13 +81,12 @@ def edge_state(
         Error: If the threshold is no basin boundary, or the boundary leads to no saddle or cycle.
     """
     found = threshold(trial, name, bracket, rtol=rtol, max_steps=max_steps)
-    place, steps = locate(trial, name), as_limit("max_steps", max_steps)
+    place = locate(trial, name)
+    tight = Limits(np.float64(1e-12), as_limit("max_steps", max_steps))
     # Twice the error away, each run is on its own side whatever the integration error.
     reach = np.sign(bracket[1] - bracket[0]) * 2 * found.error
     values = np.clip(found.value + np.array([0, -reach, reach]), min(bracket), max(bracket))
-    middle, *sides = (
-        phase.resolve(write(trial, {place: value}), np.float64(1e-12), steps) for value in values
-    )
+    middle, *sides = (phase.resolve(write(trial, {place: value}), tight) for value in values)
     start = max(
         [*map(last_breakpoint, sides), *(float(p.last_breakpoint) for s in sides for p in s.parts)]
     )

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._util.arrays import take
 from .._util.errors import InputError, Result, unknown
 from .._util.summaries import Code
-from .._util.values import as_floats, take
+from .._util.values import as_floats
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
-from ..engine.monitor import Limits
+from ..engine.driver import Record
+from ..engine.jobs import Limits
 from ..models.base import spelling
-from ..sweeps.engine import Rows
 from . import orbits, state_space
 from .collocation import Linear, refine
 from .state_space import StateSpace
@@ -50,14 +51,14 @@ class Ensemble(NamedTuple):
     high: np.ndarray
 
 
-def group(rows: Rows) -> tuple[list[Attractor], np.ndarray]:
+def group(rows: Record) -> tuple[list[Attractor], np.ndarray]:
     """The distinct attractors, by regime and potential, and the one that each run reached."""
     labels, found = np.full(len(rows.result), -1), []
     order = np.lexsort((rows.attractor.mean[:, 0], rows.attractor.regime))
     left = order[rows.result[order] == Result.ok]
     while left.size:
         found.append(take(rows.attractor, left[0]))
-        same = ~attractor.differ(take(rows.attractor, left), found[-1], np)
+        same = ~attractor.differ(take(rows.attractor, left), found[-1])
         labels[left[same]], left = len(found) - 1, left[~same]
     return found, labels
 

@@ -6,16 +6,17 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from .._util.arrays import take
 from .._util.errors import InputError, Result
 from .._util.labels import count_results, flags, labelled, per, warn_of_failures
-from .._util.values import as_floats, enforce, evolve, finite, take
+from .._util.values import as_floats, enforce, evolve, finite
 from ..engine import attractor
 from ..engine.attractor import Attractor
-from ..engine.monitor import Limits
+from ..engine.jobs import Limits, prepare
+from ..engine.runner import Runner, in_lanes
 from ..experiment.stimulus import Shape
 from ..experiment.trial import ParameterRef, Trial
 from ..models import Model
-from ..sweeps import engine
 from ..trials.classify import MAX_STEPS
 from . import collocation, datasets, ensemble, orbits, state_space
 from .collocation import Linear
@@ -85,7 +86,7 @@ def _finite(
     pulse = evolve(pulse, onset=t0, name=None)
     trial = Trial(model, system.trial.parts[0] + pulse, t0=t0, t1=t0 + 1)
     states = [ParameterRef("y0", name, i) for i, name in enumerate(model.state_names)]
-    advance, switched = np.full((2, phases.size), np.nan)
+    setup, (advance, switched) = prepare(trial), np.full((2, phases.size), np.nan)
     results, todo = np.zeros(phases.size, np.int8), np.arange(phases.size)
     for attempt in range(_TRIES):
         laps = 2 * 4**attempt + np.ceil((pulse.last_breakpoint - t0) / orbit.period)
@@ -93,10 +94,11 @@ def _finite(
         columns = dict(zip(states, (orbit.at(phases[todo]) * system.scale).T, strict=True))
         columns[ParameterRef("trial", "t1")] = np.full(todo.size, t1)
         bounds = limits._replace(t_max=limits.t_max + t1 - t0)
-        rows = engine.run(trial, columns, bounds, engine.choose_layout())
+        jobs = setup.jobs(columns, bounds).having(verdict_rtol=limits.rtol)
+        rows = Runner(setup.cell, outcome=True, layout=in_lanes())(jobs, setup.table).record
         results[todo], ok = rows.result, rows.result == Result.ok
-        switched[todo] = np.where(ok, attractor.differ(rows.attractor, home, np), np.nan)
-        final, todo = rows.report.final[switched[todo] == 0], todo[switched[todo] == 0]
+        switched[todo] = np.where(ok, attractor.differ(rows.attractor, home), np.nan)
+        final, todo = rows.report.marks.final[switched[todo] == 0], todo[switched[todo] == 0]
         if todo.size:
             reached, distance = _phase_of(orbit, final / system.scale)
             back = distance < max(_BACK * limits.rtol, 1e-7)
@@ -110,8 +112,12 @@ def _finite(
 
 def _predicted(system: System, orbit: Orbit, pulse: Shape, phases: np.ndarray) -> np.ndarray:
     pulse = evolve(pulse, onset=np.float64(0))
-    edges = np.asarray(pulse.edge(np.arange(int(pulse.passed(np.asarray(pulse.last_breakpoint))))))
-    ends = np.unique([*np.linspace(0, float(pulse.last_breakpoint), _PULSE_SAMPLES + 1), *edges])
+    breakpoints = np.asarray(
+        pulse.breakpoint(np.arange(int(pulse.passed(np.asarray(pulse.last_breakpoint)))))
+    )
+    ends = np.unique(
+        [*np.linspace(0, float(pulse.last_breakpoint), _PULSE_SAMPLES + 1), *breakpoints]
+    )
     times = (ends[1:] + ends[:-1]) / 2
     grid, charges = orbits.divided(orbit.mesh, 16)[:-1], np.asarray(pulse(times)) * np.diff(ends)
     curve = _infinitesimal(system, orbit, grid)

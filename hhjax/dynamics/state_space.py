@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .system import Changes, System, magnitude
+from ..experiment.trial import Columns
+from .system import System, magnitude
 
 _ITERATIONS, _CONVERGED = 100, 1e-10
 # Roots that differ by less than this share of the box are one.
@@ -39,7 +40,7 @@ def _balanced(f: np.ndarray, J: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def newton(
-    system: System, x: np.ndarray, changes: Changes | None = None, *, clamped: bool = False
+    system: System, x: np.ndarray, changes: Columns | None = None, *, clamped: bool = False
 ) -> np.ndarray:
     """The equilibrium that Newton's method reaches from each row, or NaN."""
     x, found, active = x.copy(), np.full_like(x, np.nan), np.arange(len(x))

@@ -2,24 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from scipy.integrate import solve_ivp
 
+from .._util.arrays import in_batches
 from .._util.errors import Error, InputError, Result, unknown
 from .._util.values import Scalar, as_limit, as_scalar, enforce, finite, is_direct, tolerance
-from ..engine import protocol
-from ..engine.monitor import Limits
+from .._xla import programs
+from ..engine import cell
+from ..engine.driver import Record
+from ..engine.jobs import T0, Y0, Job, Limits, Sampling, Setup, prepare, slot_position
+from ..engine.runner import Layout, Runner, in_lanes
+from ..engine.samples import Room
 from ..experiment.shapes import Step
-from ..experiment.trial import ParameterRef, Trial, anonymous, references, write
+from ..experiment.trial import Columns, ParameterRef, Trial, is_valid, references, write
 from ..models.base import Model, model_rules, parameters, spelling, voltage_index
-from ..sweeps import engine
+from ..models.schedule import Setting
 
 CURRENT = ParameterRef("stimulus", "amplitude", 0)
 RTOL = 1e-7
@@ -29,36 +32,22 @@ RTOL = 1e-7
 _BATCH = 128
 # A sum of rates that cancels to this share at every sample is a conservation law.
 _CANCELS = 1e-11
-# Edges that a file's equations may hide behind one another.
-_MOST_NESTED_EDGES = 100
+# Breakpoints that a file's equations may hide behind one another.
+_MOST_NESTED = 100
 # A run may last this many of the slowest time constants. At rest that takes only a few steps.
 _PATIENCE = 1e6
-_PATH_RTOL = 1e-10
+# A path's tolerance, and the steps that it is first given room for.
+_PATH_RTOL, _PATH_STEPS = 1e-10, 4096
+# So few starts are run one after another.
+_FEW = 8
 
-Changes = Mapping[ParameterRef, Any]
-
-
-@functools.lru_cache(maxsize=64)
-def _programs(static: Any, layout: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The field at one point, and with its derivatives at a batch of points."""
-
-    def field(leaves: list[Any], numbers: Any, y: Any) -> Any:
-        trial = eqx.combine(layout.unflatten(leaves), static)
-        trial = write(trial, dict(zip(references(trial), numbers, strict=True)))
-        current = trial.parts[0].amplitude if trial.parts else jnp.zeros(())
-        return jnp.asarray(trial.model.vector_field(trial.t0, y, current), y.dtype)
-
-    def linear(leaves: list[Any], direction: Any, numbers: Any, y: Any) -> Any:
-        rates, change = jax.jvp(lambda p: field(leaves, p, y), (numbers,), (direction,))
-        return rates, jax.jacfwd(field, 2)(leaves, numbers, y), change
-
-    return jax.jit(field), jax.jit(jax.vmap(linear, (None, None, 0, 0)))
+_T1 = ParameterRef("trial", "t1")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
     trial: Trial
-    """It starts after every edge in the model's own equations."""
+    """It starts after every breakpoint in the model's own equations."""
     scale: np.ndarray
     laws: np.ndarray
     """Each row times `y` is conserved, at the value that it has in the starting state."""
@@ -85,30 +74,42 @@ class System:
         return scipy.linalg.null_space(rows / abs(rows).max(axis=1, keepdims=True))
 
     @functools.cached_property
-    def _compiled(self) -> tuple[Any, Any, Any]:
-        arrays, static = eqx.partition(anonymous(self.trial), eqx.is_array)
-        leaves, layout = jax.tree.flatten(arrays)
-        return (*_programs(static, layout), jax.device_put(leaves))
+    def _setup(self) -> Setup:
+        return prepare(self.trial)
 
-    def _numbers(self, changes: Changes, count: int) -> np.ndarray:
-        columns = {ParameterRef("trial", "t0"): self.trial.t0, **changes}
-        return engine.table(
-            self.trial, {p: np.broadcast_to(x, count) for p, x in columns.items()}
-        ).T
+    def _columns(self, x: np.ndarray, changes: Columns | None) -> Columns:
+        places = [place for place in references(self.trial) if place.owner == "y0"]
+        starts = dict(zip(places, (x * self.scale).T, strict=True))
+        return starts | {p: np.broadcast_to(v, len(x)) for p, v in (changes or {}).items()}
 
     def linearise(
-        self, x: np.ndarray, changes: Changes | None = None, by: ParameterRef | None = None
+        self, x: np.ndarray, changes: Columns | None = None, by: ParameterRef | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates at each row of `x`, their Jacobians, and their derivatives `by` a number.
 
         A pull towards the conserved values is added, which makes the Jacobians regular.
         """
-        _, linear, leaves = self._compiled
-        picks = np.arange(-(-len(x) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(x)
-        numbers, y = self._numbers(changes or {}, len(x)), x * self.scale
-        direction = np.array([place == by for place in references(self.trial)], float)
-        parts = [linear(leaves, direction, numbers[rows], y[rows]) for rows in picks]
-        f, J, change = (np.concatenate(part)[: len(x)] for part in zip(*parts, strict=True))
+        setup, own = self._setup, self._setup.cell
+        width, entries = slot_position(own, 0) + 1, setup.table[: max(own.entries, 1)]
+        # The Jacobian's columns, and one more.
+        places = [*range(Y0, Y0 + own.size), setup.position(by) if by else -1]
+        directions = (np.arange(width) == np.array(places)[:, None]).astype(entries.dtype)
+
+        def linear(row: Any, directions: Any, entries: Any) -> Any:
+            def rates(row: Any) -> Any:
+                y, scalars = jnp.split(row[Y0:-1], [own.size])
+                return own.field(row[T0], row[-1], y, scalars, entries)
+
+            return jax.vmap(lambda v: jax.jvp(rates, (row,), (v,)), 0, (None, 1))(directions)
+
+        def batch(rows: np.ndarray) -> Any:
+            arrays = (rows, directions, entries)
+            return programs.call(
+                own.mark, (own, "linear"), jax.vmap(linear, (0, None, None)), arrays
+            )
+
+        f, slopes = in_batches(batch, setup.rows(self._columns(x, changes))[:, :width], _BATCH)
+        J, change = slopes[..., :-1], slopes[..., -1]
         with np.errstate(all="ignore"):
             f, J, change = f / self.scale, J * self.scale / self.scale[:, None], change / self.scale
         if len(self.laws):
@@ -125,43 +126,41 @@ class System:
     def path(
         self, starts: np.ndarray, duration: float, apart: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The steps of a few short runs on one clock, ended early if two get so far `apart`.
-
-        SciPy integrates them in less time than the library's solver would take to compile.
-        """
-        field, _, leaves = self._compiled
-        numbers = jax.device_put(self._numbers({}, 1)[0])
-
-        def rates(t: float, z: np.ndarray) -> np.ndarray:
-            ys = z.reshape(starts.shape) * self.scale
-            return np.ravel([np.asarray(field(leaves, numbers, y)) / self.scale for y in ys])
-
-        def jacobian(t: float, z: np.ndarray) -> Any:
-            return scipy.linalg.block_diag(*self.linearise(z.reshape(starts.shape))[1])
-
-        def parted(t: float, z: np.ndarray) -> float:
-            return np.ptp(z.reshape(starts.shape), axis=0).max() - apart
-
-        vars(parted)["terminal"] = True
-        options = {"rtol": _PATH_RTOL, "atol": _PATH_RTOL / 10, "jac": jacobian}
-        events = None if apart is None else parted
-        found = solve_ivp(rates, (0, duration), starts.ravel(), "LSODA", events=events, **options)
-        if not found.success:
-            raise Error(f"A trajectory could not be followed: {found.message}", Result.diverged)
-        return found.t, found.y.T.reshape(-1, *starts.shape)
+        """The steps of a few runs on one clock, ended early if two get so far `apart`."""
+        t0, steps = self.trial.t0, _PATH_STEPS
+        while True:
+            limits = Limits(np.float64(_PATH_RTOL), np.int32(steps))
+            jobs = self._jobs(starts, limits, {_T1: t0 + duration})
+            runner, table = Runner(self._setup.cell, room=Room(0, 2 * steps + 1)), self._setup.table
+            record, (_, samples), _ = runner(jobs.having(sampling=Sampling.steps), table)
+            ts, kept = np.unique(samples[0, : record.sampled[0], 0], return_index=True)
+            if len(starts) > 1:
+                others = (run[:end, 0] for run, end in zip(samples, record.sampled, strict=True))
+                ts = np.unique(np.hstack([*others]))
+                again = runner.but(room=Room(0, ts.size))(jobs, np.hstack([table[:-1], ts]))
+                samples, kept = again.traces.samples, np.arange(again.record.sampled.min())
+            xs = samples[:, kept, 1:].swapaxes(0, 1) / self.scale
+            parted = np.flatnonzero(np.ptp(xs, axis=1).max(axis=1)[1:] >= (apart or np.inf))
+            if parted.size or np.all(record.result == Result.ok):
+                end = parted[0] + 2 if parted.size else len(xs)
+                return ts[:end] - t0, xs[:end]
+            if not np.isin(record.result, (Result.ok, Result.max_steps)).all():
+                raise Error("A trajectory could not be followed.", Result.diverged)
+            steps *= 4
 
     def limits(self, rtol: Scalar, max_steps: int) -> Limits:
         t_max = np.float64(self.trial.t0 + _PATIENCE * self.times[1])
         return Limits(tolerance(rtol), as_limit("max_steps", max_steps), t_max)
 
-    def run(self, x: np.ndarray, limits: Limits, changes: Changes | None = None) -> engine.Rows:
+    def _jobs(self, x: np.ndarray, limits: Limits, changes: Columns) -> Job:
+        columns = self._columns(x, changes)
+        return self._setup.jobs(columns, limits, is_valid(self.trial, columns))
+
+    def run(self, x: np.ndarray, limits: Limits, changes: Columns | None = None) -> Record:
         """Where each row of `x` ends up."""
-        places = [place for place in references(self.trial) if place.owner == "y0"]
-        columns = dict(zip(places, (x * self.scale).T, strict=True)) | dict(changes or {})
-        trial = write(
-            self.trial, {ParameterRef("trial", "t1"): self.trial.t0 + self.times[1] / 100}
-        )
-        return engine.run(trial, columns, limits, engine.choose_layout())
+        jobs = self._jobs(x, limits, {_T1: self.trial.t0 + self.times[1] / 100, **(changes or {})})
+        runner = Runner(self._setup.cell, True, layout=in_lanes() if len(x) > _FEW else Layout())
+        return runner(jobs.having(verdict_rtol=limits.rtol), self._setup.table).record
 
 
 def locate(system: System, name: str) -> ParameterRef:
@@ -181,13 +180,13 @@ def locate(system: System, name: str) -> ParameterRef:
 def last_breakpoint(trial: Trial) -> float:
     """The time from which the model's own equations no longer change. Raises if there is none."""
     schedule, span = trial.model._traits.schedule, trial.t1 - trial.t0
-    varies = not schedule and not protocol.structure(protocol.on_device(trial)).autonomous
+    varies = not schedule and not cell.read(trial.model)[0].autonomous
     t = float(trial.t0)
-    for _ in range(_MOST_NESTED_EDGES if schedule else 0):
+    for _ in range(_MOST_NESTED if schedule else 0):
         assert schedule
-        ends = {ParameterRef("trial", "t0"): t, ParameterRef("trial", "t1"): t + span}
-        later = protocol.on_device(write(trial, ends))
-        held = schedule.begin(later)
+        later = Setting([*parameters(trial.model).values()], trial.y0, t, t + span)
+        later = jax.tree.map(jnp.asarray, later)
+        held = schedule.begin(later, later.t0)
         varies = not schedule.is_over(later, held) or schedule.varies(later, held)
         if schedule.is_over(later, held):
             break

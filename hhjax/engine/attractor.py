@@ -3,8 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from .._util.arrays import namespace, real
 from .._util.summaries import Code, quantity
+from ..solver.linearisation import Lanes, States
 
 # Equilibria are polished by Newton's method, so two that differ by this share of a state's scale
 # are distinct. A cycle is known only as well as its returns had converged.
@@ -40,75 +44,77 @@ def behaviour(
 
 
 class Attractor(NamedTuple):
-    """An attractor, as one run found it."""
+    """An attractor, as one run found it. In the driver, lanes come after the states."""
 
-    regime: Any
-    state: Any
+    regime: Int[Any, "*run"]
+    state: Float[Any, "*run state"]
     """The equilibrium, or a point on the cycle."""
-    mean: Any
+    mean: Float[Any, "*run state"]
     """The state averaged over time, which does not depend on where the cycle was entered."""
-    period: Any
-    spikes: Any
-    bursts: Any
+    period: Float[Any, "*run"]
+    spikes: Int[Any, "*run"]
+    bursts: Int[Any, "*run"]
     """Both in one period."""
-    swing: Any
+    swing: Float[Any, "*run"]
     """The range of the potential over a cycle."""
-    scale: Any
-    match_tolerance: Any
+    scale: Float[Any, "*run state"]
+    match_tolerance: Float[Any, "*run"]
     """How far another run's `Attractor` of the same attractor may lie."""
 
 
-def undecided(like: Any) -> Attractor:
-    unknown = jnp.full_like(like, jnp.nan)
-    regime, none, nan = jnp.int32(Regime.undecided), jnp.int32(-1), unknown[0]
+def undecided(like: Float[Any, "state *lane"]) -> Attractor:
+    xp, lanes = namespace(like), like.shape[1:]
+    unknown, nan = xp.full_like(like, np.nan), xp.full(lanes, np.nan, like.dtype)
+    regime, none = (xp.full(lanes, x, np.int32) for x in (Regime.undecided, -1))
     return Attractor(regime, unknown, unknown, nan, none, none, nan, unknown, nan)
 
 
 def _aperiodic(
-    regime: Regime, state: Any, mean: Any, scale: Any, match_tolerance: float
+    regime: Regime, state: States, mean: States, scale: States, spikes: int, tolerance: float
 ) -> Attractor:
-    none, blurs = jnp.int32(0), jnp.full_like(state[0], match_tolerance)
-    return undecided(state)._replace(
-        regime=jnp.int32(regime),
+    blank = undecided(state)
+    return blank._replace(
+        regime=jnp.full_like(blank.regime, regime),
         state=state,
         mean=mean,
-        spikes=none,
+        spikes=jnp.full_like(blank.spikes, spikes),
         scale=scale,
-        match_tolerance=blurs,
+        match_tolerance=jnp.full_like(blank.period, tolerance),
     )
 
 
-def steady(state: Any, scale: Any) -> Attractor:
-    match_tolerance = max(_SAME_EQUILIBRIUM, 1e4 * float(jnp.finfo(state.dtype).eps))
-    return _aperiodic(Regime.steady, state, state, scale, match_tolerance)
+def steady(state: States, scale: States) -> Attractor:
+    tolerance = max(_SAME_EQUILIBRIUM, 1e4 * float(jnp.finfo(state.dtype).eps))
+    return _aperiodic(Regime.steady, state, state, scale, 0, tolerance)
 
 
-def irregular(state: Any, mean: Any, scale: Any) -> Attractor:
-    found = _aperiodic(Regime.irregular, state, mean, scale, _SAME_CHAOS)
-    return found._replace(spikes=jnp.int32(-1))
+def irregular(state: States, mean: States, scale: States) -> Attractor:
+    return _aperiodic(Regime.irregular, state, mean, scale, -1, _SAME_CHAOS)
 
 
-def spikes_per_burst(found: Attractor, xp: Any = jnp) -> Any:
+def spikes_per_burst(found: Attractor) -> Float[Any, "*run"]:
     """NaN unless the regime is `bursting`."""
-    share = found.spikes.astype(found.period.dtype) / xp.maximum(found.bursts, 1)
-    return xp.where(found.regime == Regime.bursting, share.astype(found.period.dtype), xp.nan)
+    xp, kind = namespace(found), found.period.dtype
+    share = found.spikes.astype(kind) / xp.maximum(found.bursts, 1).astype(kind)
+    return xp.where(found.regime == Regime.bursting, share, np.nan)
 
 
-def label(side: Any, like: Any) -> Attractor:
-    """A yes or a no, as a `Attractor` that differs from the other in kind."""
-    zeros = jnp.zeros_like(like)
-    return undecided(like)._replace(
-        mean=zeros, spikes=jnp.asarray(side, jnp.int32), scale=zeros, match_tolerance=zeros[0]
+def label(side: Bool[Any, ""], size: int) -> Attractor:
+    """A yes or a no, as an `Attractor` that differs from the other in kind."""
+    zeros = np.zeros(size, real())
+    return undecided(zeros)._replace(
+        mean=zeros, spikes=side.astype(np.int32), scale=zeros, match_tolerance=zeros[0]
     )
 
 
-def cycle_tolerance(closeness: Any) -> Any:
+def cycle_tolerance(closeness: Lanes) -> Lanes:
     """The `match_tolerance` of a cycle whose returns agreed to `closeness`."""
     return jnp.maximum(_SAME_CYCLE, 50 * closeness)
 
 
-def distance(a: Attractor, b: Attractor, xp: Any = jnp) -> Any:
+def distance(a: Attractor, b: Attractor) -> Float[Any, "*run"]:
     """How unlike two attractors are. A difference in kind counts for more than any in degree."""
+    xp = namespace(a, b)
     scale = xp.maximum(a.scale, b.scale)
     apart = xp.max(abs(a.mean - b.mean) / xp.where(scale > 0, scale, 1), axis=-1)
     # `fmax` passes over the NaN period of an equilibrium.
@@ -117,6 +123,6 @@ def distance(a: Attractor, b: Attractor, xp: Any = jnp) -> Any:
     return apart + OTHER_KIND * (2 * (a.regime != b.regime) + (a.spikes != b.spikes))
 
 
-def differ(a: Attractor, b: Attractor, xp: Any = jnp) -> Any:
-    """Whether two decided attractors are different attractors. `xp` is `numpy` or `jax.numpy`."""
-    return distance(a, b, xp) > xp.maximum(a.match_tolerance, b.match_tolerance)
+def differ(a: Attractor, b: Attractor) -> Bool[Any, "*run"]:
+    """Whether two decided attractors are different attractors."""
+    return distance(a, b) > namespace(a, b).maximum(a.match_tolerance, b.match_tolerance)

@@ -5,11 +5,14 @@ before, nothing is drifting or converging. Its last quarter is then run again fr
 and must end elsewhere. That tells chaos from a cycle that is approached very slowly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._xla.fusion import select
+from ..solver.linearisation import Lanes, States
+from ..solver.stepping import Counts, Flags
 from . import attractor
 from .attractor import Attractor
 
@@ -22,62 +25,62 @@ _ALIKE, _STILL = 0.25, 1e-7
 _KICK, _GROWTH, _ELSEWHERE = 1e-5, 100.0, 0.005
 
 
-class Wander(NamedTuple):
-    count: Any
-    length: Any
+class Window(NamedTuple):
+    crossings: Counts
+    length: Counts
     """Crossings so far in this window, and in all of it."""
-    low: Any
-    high: Any
-    earlier: tuple[Any, Any]
+    low: States
+    high: States
+    earlier: tuple[States, States]
     """`low` and `high` of the window before."""
-    integral: Any
-    elapsed: Any
-    mark: Any
+    integral: States
+    elapsed: Lanes
+    mark: States
     """The state from which the last quarter began; while that is run again, where it ended."""
-    replay: Any
+    replay: Counts
     """The crossing at which the second run ends, or -1."""
 
 
-def begin(like: Any) -> Wander:
-    unknown, zeros = jnp.full_like(like, jnp.nan), jnp.zeros_like(like)
-    count, length = jnp.int32(0), jnp.int32(_FIRST_WINDOW)
-    return Wander(
-        count, length, unknown, unknown, (unknown, unknown), zeros, zeros[0], like, count - 1
-    )
+def begin(like: States) -> Window:
+    nan, zeros = jnp.full_like(like, np.nan), jnp.zeros_like(like)
+    none = jnp.zeros(like.shape[1:], np.int32)
+    return Window(none, none + _FIRST_WINDOW, nan, nan, (nan, nan), zeros, zeros[0], like, none - 1)
 
 
 def observe(
-    wander: Wander, y: Any, integral: Any, interval: Any, scale: Any
-) -> tuple[Wander, Any, Any, Attractor]:
+    window: Window, y: States, integral: States, interval: Lanes, scale: States
+) -> tuple[Window, Flags, States, Attractor]:
     """Take in a crossing at `y`, and the state's `integral` over the `interval` before it.
 
     Also returns whether the run must go back, the state to go back to, and its attractor.
     """
-    count, scale = wander.count + 1, jnp.where(scale > 0, scale, 1.0)
-    now = wander._replace(
-        count=count,
-        low=jnp.fmin(wander.low, y),
-        high=jnp.fmax(wander.high, y),
-        integral=wander.integral + integral,
-        elapsed=wander.elapsed + interval,
-        mark=jnp.where(4 * count == 3 * wander.length, y, wander.mark),
+    count, scale = window.crossings + 1, jnp.where(scale > 0, scale, 1.0)
+    now = window._replace(
+        crossings=count,
+        low=jnp.fmin(window.low, y),
+        high=jnp.fmax(window.high, y),
+        integral=window.integral + integral,
+        elapsed=window.elapsed + interval,
+        mark=jnp.where(4 * count == 3 * window.length, y, window.mark),
     )
-    mean, (low, high) = now.integral / now.elapsed, wander.earlier
-    kick = max(_KICK, 100 * float(jnp.finfo(y.dtype).eps)) * (mean - wander.mark)
+    mean, (low, high) = now.integral / now.elapsed, window.earlier
+    kick = max(_KICK, 100 * float(jnp.finfo(y.dtype).eps)) * (mean - window.mark)
     still = max(_STILL, 30 * float(jnp.finfo(y.dtype).eps)) * scale
-    elsewhere = jnp.maximum(_ELSEWHERE * (high - low), _GROWTH * jnp.max(abs(kick) / scale) * scale)
-    sensitive = (count == wander.replay) & jnp.any(abs(y - wander.mark) > elsewhere + still)
+    elsewhere = jnp.maximum(
+        _ELSEWHERE * (high - low), _GROWTH * jnp.max(abs(kick) / scale, 0) * scale
+    )
+    sensitive = (count == window.replay) & jnp.any(abs(y - window.mark) > elsewhere + still, axis=0)
     found = select(sensitive, attractor.irregular(y, mean, scale), attractor.undecided(y))
 
     shift = jnp.maximum(abs(now.low - low), abs(now.high - high))
-    full = count == wander.length
-    again = full & jnp.all(shift <= _ALIKE * jnp.minimum(high - low, now.high - now.low) + still)
+    full = count == window.length
+    again = full & jnp.all(shift <= _ALIKE * jnp.minimum(high - low, now.high - now.low) + still, 0)
     fresh = begin(y)._replace(
-        length=jnp.minimum(2 * wander.length, 2**28),
+        length=jnp.minimum(2 * window.length, 2**28),
         earlier=(now.low, now.high),
         # The mean is taken over both runs, and nothing earlier.
         integral=jnp.where(again, now.integral, 0.0),
         elapsed=jnp.where(again, now.elapsed, 0.0),
-        replay=jnp.where(again, wander.length // 4, -1),
+        replay=jnp.where(again, window.length >> 2, -1),
     )
-    return select(full, fresh, now), again, wander.mark + kick, found
+    return select(full, fresh, now), again, window.mark + kick, found

@@ -1,33 +1,24 @@
-"""One trial, followed until its outcome is certain.
+"""What follows a run until its outcome is certain.
 
-`advance` takes a chunk of steps and attends to whatever ended it. Now and then a run has moved so
-little that it may be at rest; it then waits for `judge`, which is too dear to call every time.
-`classify`, the lanes of a sweep and a threshold's solves all drive these same functions.
+`attend` takes in each chunk of steps. Now and then a run has moved so little that it may be at
+rest; it then waits for `judge`, which is too dear to call every time.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._util.errors import Result
-from .._util.values import Scalar, all_hold, tightest_rtol
-from .._xla.fusion import select
-from ..experiment.trial import Trial, rules
-from ..models.base import voltage_index
-from ..solver import stepping
-from ..solver.linearisation import Structure
-from ..solver.stepping import Course, Status
-from . import attractor, poincare, protocol, rest
-from .attractor import Attractor
-from .protocol import Progress
-
-T = TypeVar("T")
-
-SINGLE_CHUNK = 128
-"""The most steps between two looks at a trial that runs alone."""
+from .._util.values import tightest_rtol
+from .._xla.fusion import flags_once, select
+from ..solver.linearisation import Lanes, States
+from ..solver.stepping import Counts, Flags, Stepper
+from . import attractor, poincare, rest
+from .jobs import LEVEL, T0, T1
+from .protocol import Outlook, Progress, Protocol, Stretch, equations
+from .report import Pause
 
 # By default a run may go on for this many times the length of its protocol.
 _T_MAX_FACTOR = 1000.0
@@ -46,217 +37,124 @@ _PATIENCE = 30.0
 _LEAST_ZOOM = 1e-3
 
 
-class Limits(NamedTuple):
-    rtol: Scalar
-    max_steps: Any
-    t_max: Scalar
-    """NaN for the default."""
-    head_start: Scalar = np.float64(0)
-    """How long the protocol had already run at `t0`, which counts towards that default."""
-
-
-class Report(NamedTuple):
-    """What happened up to `t1`."""
-
-    spike_count: Any
-    last_spike: Any
-    final: Any
-    complete: Any
-    spike_times: Any
-    """None unless they were asked for."""
-
-
-class Run(NamedTuple):
-    now: Progress
-    result: Any
-    attractor: Attractor
-    report: Report
-    returns: poincare.Returns
-    rtol: Any
-    zoom: Any
-    patience: Any
-    quiet_since: Any
+class Monitor(NamedTuple):
+    section: poincare.Section
+    rtol: Lanes
+    zoom: Lanes
+    patience: Counts
+    quiet_since: Counts
     """The step count at the last crossing or change of level."""
-    resting: Any
+    resting: Flags
     """Whether the run waits for `judge`."""
-    expired: Any
+    expired: Flags
     """Whether it has reached `t_max`."""
 
 
-def begin(
-    trial: Trial, limits: Limits, *, verdict_rtol: Scalar | None = None, spikes: int = 0
-) -> Run:
-    """A run at `t0`, with room for so many `spikes`.
+class Stage(NamedTuple):
+    """Where the runs stood when a chunk of steps began."""
 
-    With a `verdict_rtol`, only the outcome is wanted, and only that well.
-    """
-    now, no = protocol.start(trial), jnp.bool_(False)
-    nan = jnp.full_like(trial.t0, jnp.nan)
-    rough = jnp.minimum(limits.rtol if verdict_rtol is None else verdict_rtol, _LOOSEST_VERDICT)
+    active: Flags
+    reported: Flags
+    outlook: Outlook
+    y: States
+
+
+def begin(protocol: Protocol, y: States) -> Monitor:
+    job = protocol.job
+    rough, rtol = jnp.fmin(job.verdict_rtol, _LOOSEST_VERDICT), job.limits.rtol
     closeness = jnp.maximum(_CLOSENESS * rough, _TIGHTEST_CLOSENESS)
-    times = jnp.full(spikes, nan) if spikes else None
-    return Run(
-        now=now,
-        result=jnp.where(all_hold(rules(trial)), Result.pending, Result.invalid).astype(jnp.int32),
-        attractor=attractor.undecided(trial.y0),
-        report=Report(
-            jnp.int32(0), nan, trial.y0 + nan, jnp.bool_(verdict_rtol is not None), times
-        ),
-        returns=poincare.begin(trial.y0, protocol.spike_level(trial), closeness),
-        rtol=limits.rtol,
-        zoom=jnp.ones_like(nan),
-        patience=(_PATIENCE * limits.rtol**-0.2).astype(jnp.int32),
-        quiet_since=jnp.int32(0),
-        resting=no,
-        expired=no,
+    section, no = poincare.begin(y, protocol(LEVEL), closeness), jnp.zeros(rtol.shape, bool)
+    return Monitor(section, rtol, jnp.ones_like(rtol), 0 * job.result, 0 * job.result, no, no)
+
+
+def is_testing(monitor: Monitor) -> Flags:
+    return monitor.section.kick > 0
+
+
+def deadline(protocol: Protocol, monitor: Monitor, outlook: Outlook) -> Lanes:
+    """The time at which the run, or the test of a cycle, is given up."""
+    t0, t_max = protocol(T0), protocol.job.limits.t_max
+    t_max = jnp.where(jnp.isnan(t_max), t0 + _T_MAX_FACTOR * (outlook.horizon - t0), t_max)
+    return lax.stop_gradient(
+        jnp.where(is_testing(monitor), poincare.deadline(monitor.section), t_max)
     )
 
 
-def is_testing(run: Run) -> Any:
-    return run.returns.kick > 0
+def tolerance(monitor: Monitor, reported: Flags) -> Lanes:
+    rtol = jnp.where(reported, jnp.minimum(monitor.rtol, _LOOSEST_VERDICT), monitor.rtol)
+    return jnp.maximum(rtol * monitor.zoom, tightest_rtol())
 
 
-def is_free(trial: Trial, run: Run) -> Any:
-    """Whether every edge lies behind."""
-    return protocol.is_over(trial, run.now.passed)
-
-
-def is_moving(run: Run) -> Any:
-    return (run.result == Result.pending) & ~run.resting
-
-
-def _until(trial: Trial, run: Run, limits: Limits) -> Scalar:
-    end = protocol.horizon(trial, run.now.passed)
-    start = trial.t0 - limits.head_start
-    default = start + _T_MAX_FACTOR * (end - start)
-    t_max = lax.stop_gradient(jnp.where(jnp.isnan(limits.t_max), default, limits.t_max))
-    until = jnp.where(run.report.complete, t_max, trial.t1)
-    return jnp.where(is_testing(run), poincare.deadline(run.returns), until)
-
-
-def course(trial: Trial, run: Run, limits: Limits, shape: Structure) -> Course:
-    """The next stretch of a run."""
-    rtol = jnp.where(run.report.complete, jnp.minimum(run.rtol, _LOOSEST_VERDICT), run.rtol)
-    rtol = jnp.maximum(rtol * run.zoom, tightest_rtol())
-    return protocol.course(
-        trial, run.now, shape, _until(trial, run, limits), run.returns.level, rtol
-    )
-
-
-def ready(run: Run, shape: Structure) -> Run:
-    """The run as the hot loop wants it: in blocks, and idle unless it should move."""
-    status = jnp.where(is_moving(run), run.now.stepper.status, Status.idle).astype(jnp.int32)
-    now = run.now._replace(stepper=run.now.stepper._replace(status=status))
-    return run._replace(now=protocol.unpack(now, shape))
-
-
-def advance(
-    trial: Trial, run: Run, limits: Limits, shape: Structure, chunk: int, *, alone: bool
-) -> Run:
-    """Take up to `chunk` steps. A run that is `alone` leaves the loop as soon as it pauses."""
-    inner = ready(run, shape)
-    stretch = course(trial, inner, limits, shape)
-    stepper = stepping.repeat(
-        lambda state: stepping.attempt(stretch, state)[0],
-        inner.now.stepper,
-        chunk,
-        going=(lambda state: state.status == Status.running) if alone else None,
-    )
-    return attend(trial, run, protocol.pack(inner.now._replace(stepper=stepper)), limits, shape)
-
-
-def attend(trial: Trial, run: Run, now: Progress, limits: Limits, shape: Structure) -> Run:
-    """Take in the steps that led from `run` to `now`."""
-    status, testing, free = now.stepper.status, is_testing(run), is_free(trial, run)
-    crossed, stuck = status == Status.crossed, status == Status.stuck
-    V = voltage_index(trial.model)
-    delay, velocity = protocol.crossing_delay(trial, now, run.returns.level)
-    t, y = now.stepper.t + delay, now.stepper.y + delay * velocity
-    now, arrived = protocol.resume(trial, now, _until(trial, run, limits))
-    stepper, judging = now.stepper, run.report.complete & free
-    spike_level = protocol.spike_level(trial)
-    spiking = run.returns.level == spike_level
-
-    times = run.report.spike_times
-    if times is not None:
-        times = jnp.where(crossed & (jnp.arange(times.size) == run.report.spike_count), t, times)
-    counted = Report(
-        spike_count=run.report.spike_count + crossed,
-        last_spike=jnp.where(crossed, t, run.report.last_spike),
-        final=stepper.y,
-        complete=arrived,
-        spike_times=times,
-    )
-    report = select(run.report.complete, run.report, counted)
-
-    observed = poincare.observe(run.returns, stepper, t, y, now.scale, V, spiking, judging)
-    examined, passed, failed = poincare.examine(run.returns, stepper, y, crossed, arrived | stuck)
-    # The spike level is the section while V spans it, and otherwise the middle of V's range.
+def _choose_level(
+    protocol: Protocol, monitor: Monitor, now: Progress, crossed: Flags, looking: Flags
+) -> tuple[Monitor, Flags, Lanes]:
+    """The section is the spike level while V spans it, and otherwise the middle of V's range."""
+    V, stepper, spike_level = protocol.cell.watched, now.stepper, protocol(LEVEL)
     low, high = stepper.low[V], stepper.high[V]
     spans = (low < spike_level) & (spike_level < high)
-    quiet_since = jnp.where(crossed | ~judging | testing, stepper.steps, run.quiet_since)
-    bored = stepper.steps - quiet_since > run.patience
-    moves = judging & ~testing & (bored | (spans & ~spiking))
-    level = jnp.where(spans, spike_level, (low + high) / 2)
+    quiet_since = jnp.where(crossed | ~looking, stepper.steps, monitor.quiet_since)
+    allowed = _PATIENCE * protocol.job.limits.rtol**-0.2
+    overdue = (stepper.steps - quiet_since) >> monitor.patience > allowed
+    (moves,) = flags_once(looking & (overdue | (spans & (monitor.section.level != spike_level))))
     zoom = jnp.where(spans, 1.0, jnp.clip((high - low) / now.scale[V], _LEAST_ZOOM, 1.0))
-    pair = select(crossed & free, observed, (run.returns, stepper))
-    pair = select(moves, poincare.move_level(run.returns, stepper, V, level), pair)
-    watched, stepper = select(testing, examined, pair)
-    passed = jnp.where(testing, passed, watched.candidate.regime == attractor.Regime.irregular)
-    failed &= testing
-
-    slow = jnp.all(abs(stepper.y - run.now.stepper.y) <= _SLOW * now.scale) & ~(crossed & spiking)
-    expired = run.report.complete & arrived & ~testing
-    result = jnp.where(stuck & ~testing, Result.diverged, Result.pending)
-    spent = jnp.where(
-        judging | (report.complete & (t >= trial.t1)), Result.unsettled, Result.max_steps
-    )
-    result = jnp.where(stepper.steps > limits.max_steps, spent, result)
-    result = jnp.where(passed, Result.ok, result)
-    forced = report.complete & protocol.is_forced(trial, now.passed, shape)
-    result = jnp.where(forced & (result != Result.diverged), Result.forced, result)
-    usual = watched.closeness / _CLOSENESS
-    tighter = jnp.minimum(run.rtol, jnp.clip(run.rtol / 3, usual / _MOST_TIGHTENING, usual / 3))
-    rtol = jnp.where(judging & crossed & watched.doubtful, tighter, run.rtol)
-    attended = Run(
-        now=now._replace(stepper=stepper),
-        result=result.astype(jnp.int32),
-        attractor=select(result == Result.ok, watched.candidate, run.attractor),
-        report=report,
-        returns=watched,
-        rtol=jnp.where(failed, rtol / 2, rtol),
-        zoom=jnp.where(moves, jnp.nan_to_num(zoom, nan=1.0), run.zoom),
-        patience=jnp.where(bored, 2 * run.patience, run.patience),
+    monitor = monitor._replace(
+        zoom=jnp.where(moves & ~jnp.isnan(zoom), zoom, jnp.where(moves, 1.0, monitor.zoom)),
+        patience=monitor.patience + overdue,
         quiet_since=jnp.where(moves, stepper.steps, quiet_since),
-        resting=(result == Result.pending) & (expired | (judging & slow & (watched.kick == 0))),
-        expired=expired,
     )
-    return select(is_moving(run), attended, run)
+    return monitor, moves, jnp.where(spans, spike_level, (low + high) / 2)
 
 
-def judge(trial: Trial, run: Run) -> Run:
-    """Decide whether a resting run is steady. If not it goes on, unless its time is up."""
-    now = run.now
-    field = protocol.field(trial, now.passed)
-    wanted = run.resting & is_free(trial, run)
-    settled, state = rest.settle(
-        lambda y: field(now.stepper.t, [y])[0], now.stepper.y, now.scale, wanted
+def attend(
+    protocol: Protocol, monitor: Monitor, stage: Stage, now: Progress, pause: Pause
+) -> tuple[Monitor, Stepper, Counts]:
+    """Take in the steps that led from `stage` to `now`. The result is `pending` until it is known."""
+    V, section, testing = protocol.cell.watched, monitor.section, is_testing(monitor)
+    judging, spiking = stage.reported & stage.outlook.over, section.level == protocol(LEVEL)
+    looking = judging & ~testing
+    monitor, moves, level = _choose_level(protocol, monitor, now, pause.crossed, looking)
+    moves &= stage.active
+    returned = pause.crossed & stage.outlook.over & ~testing & ~moves
+    section, stepper, passed, failed = poincare.update(
+        section, now, pause, poincare.Events(returned, judging, spiking, moves, level), V
     )
-    result = jnp.where(run.resting & run.expired, Result.t_max, run.result)
-    return run._replace(
-        result=jnp.where(settled, Result.ok, result).astype(jnp.int32),
-        attractor=select(settled, attractor.steady(state, now.scale), run.attractor),
-        resting=jnp.zeros_like(run.resting),
+    still = abs(stepper.y - stage.y) <= _SLOW * now.scale
+    slow = jnp.all(still, axis=0) & ~(pause.crossed & spiking) & (section.kick == 0)
+    expired = stage.reported & pause.arrived & ~testing
+    usual = section.closeness / _CLOSENESS
+    tighter = jnp.clip(monitor.rtol / 3, usual / _MOST_TIGHTENING, usual / 3)
+    doubts = judging & pause.crossed & section.doubtful
+    rtol = jnp.where(doubts, jnp.minimum(monitor.rtol, tighter), monitor.rtol)
+    monitor = monitor._replace(
+        section=section,
+        rtol=jnp.where(failed, rtol / 2, rtol),
+        resting=jnp.where(stage.active, expired | (judging & slow), monitor.resting),
+        expired=jnp.where(stage.active, expired, monitor.expired),
     )
+    late = judging | (stage.reported & (pause.t >= protocol(T1)))
+    spent = jnp.where(late, Result.unsettled, Result.max_steps)
+    result = jnp.where(pause.stuck & ~testing, Result.diverged, Result.pending)
+    result = jnp.where(stepper.steps > protocol.job.limits.max_steps, spent, result)
+    return monitor, stepper, jnp.where(passed, Result.ok, result).astype(np.int32)
 
 
-def finish(
-    trial: Trial, step: Callable[[tuple[Run, T]], tuple[Run, T]], start: tuple[Run, T]
-) -> tuple[Run, T]:
-    """Drive one run to its verdict by `step`, which may carry something along."""
+def judge(
+    protocol: Protocol, monitor: Monitor, now: Progress, stretch: Stretch, free: Flags, asked: Flags
+) -> tuple[Monitor, Counts]:
+    """Decide whether the runs that are `asked` are steady. If not they go on, while there is time."""
+    field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
 
-    def until_judged(carry: tuple[Run, T]) -> tuple[Run, T]:
-        run, extra = lax.while_loop(lambda carry: is_moving(carry[0]), step, carry)
-        return judge(trial, run), extra
+    def linearised(y: States) -> tuple[States, States]:
+        at = field.linearise(t, stretch.drive.value, y, stretch.args)
+        return at.f, field.matrix(at)
 
-    return lax.while_loop(lambda carry: carry[0].result == Result.pending, until_judged, start)
+    settled, state = lax.cond(
+        jnp.any(asked),
+        lambda: rest.settle(linearised, y, now.scale, asked & free),
+        lambda: (jnp.zeros_like(asked), y),
+    )
+    found = select(settled, attractor.steady(state, now.scale), monitor.section.candidate)
+    result = jnp.where(asked & monitor.expired, Result.t_max, Result.pending)
+    section = monitor.section._replace(candidate=found)
+    monitor = monitor._replace(section=section, resting=monitor.resting & ~asked)
+    return monitor, jnp.where(settled, Result.ok, result).astype(np.int32)

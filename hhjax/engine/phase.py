@@ -1,117 +1,84 @@
-"""Onsets given as a `Phase`, turned into times."""
+"""Onsets given as a `Phase`, turned into times by a run without that stimulus."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._util import derivatives
-from .._util.errors import InputError
-from .._util.values import Scalar, is_direct
-from .._xla.compiling import compiled
-from .._xla.kernel import as_one_kernel
+from .._util.arrays import namespace
+from .._util.errors import InputError, Result
+from .._util.values import is_direct
 from ..experiment.stimulus import PHASE_FIELDS, Phase
-from ..experiment.trial import ParameterRef, Trial, write
-from ..solver import stepping
-from ..solver.stepping import Status
-from . import protocol
+from ..experiment.trial import ParameterRef, Trial, is_valid, write
+from .jobs import T0, T1, Job, Limits, Table, along, prepare, slot_position, with_column
+from .runner import Runner
 
-_CHUNK = 128
 # The cycle must begin by t1, and may end this many lengths of the trial after t0.
 _HORIZON = 2.0
 
 
-class _Count(NamedTuple):
-    now: protocol.Progress
-    spikes: Any
-    """The first two at or after the mark; NaN until they are found."""
-    over: Any
-
-
-def phased(trial: Trial) -> list[int]:
+def phased(trial: Trial) -> tuple[int, ...]:
     """The positions of the stimuli whose onset is a phase."""
-    return [i for i, part in enumerate(trial.parts) if isinstance(part.onset, Phase)]
+    return tuple(i for i, part in enumerate(trial.parts) if isinstance(part.onset, Phase))
 
 
-def bears_on_onsets(trial: Trial, place: ParameterRef) -> bool:
-    """Whether a number can move a `phased` onset. The last such stimulus's own shape cannot."""
-    is_last = (place.owner, place.position) == ("stimulus", phased(trial)[-1])
-    return not is_last or place.field in PHASE_FIELDS
+def bears_on_onsets(trial: Trial, ref: ParameterRef) -> bool:
+    """Whether a parameter can move a `phased` onset. The last such stimulus's own shape cannot."""
+    is_last = (ref.owner, ref.position) == ("stimulus", phased(trial)[-1])
+    return not is_last or ref.field in PHASE_FIELDS
 
 
-def _cycle(trial: Trial, mark: Scalar, rtol: Scalar, max_steps: Any) -> Any:
-    """The times of the first two spikes at or after `mark`."""
-    shape, level = protocol.structure(trial), protocol.spike_level(trial)
-    until = trial.t0 + _HORIZON * (trial.t1 - trial.t0)
+def timed(runner: Runner, jobs: Job, table: Table, slots: Sequence[int]) -> Job:
+    """The jobs with a time for the onset in each of the `slots`, or NaN where there is no cycle.
 
-    def chunk(count: _Count) -> _Count:
-        now = protocol.unpack(count.now, shape)
-        course = protocol.course(trial, now, shape, until, level, rtol)
-        stepper = stepping.repeat(
-            lambda state: stepping.attempt(course, state)[0],
-            now.stepper,
-            _CHUNK,
-            going=lambda state: state.status == Status.running,
+    If the `runner` has a tangent, the onsets get their part of the direction too.
+    """
+    xp, cell = namespace(jobs, table), runner.cell
+    for i, slot in enumerate(slots):
+        onset, share, after = (slot_position(cell, slot, x) for x in ("onset", *PHASE_FIELDS))
+        values = jobs.parameters.T
+        until = values[T0] + _HORIZON * (values[T1] - values[T0])
+        free = jobs.having(until=until, verdict_rtol=np.nan, spikes_after=values[after], enough=2)
+        found = runner(free.without(slots[i:]), table).record
+        first, second, _ = found.report.marks
+        known = (found.result == Result.ok) & (found.report.spike_count == 2)
+        if found.change:
+            early, late, _ = found.change
+            change = (
+                early + values[share] * (late - early) + jobs.direction[:, share] * (second - first)
+            )
+            jobs = jobs._replace(direction=with_column(jobs.direction, onset, change))
+        jobs = jobs.setting(
+            onset, xp.where(known, first + values[share] * (second - first), np.nan)
         )
-        now = protocol.pack(now._replace(stepper=stepper))
-        delay, _ = protocol.crossing_delay(trial, now, level)
-        t, missing = stepper.t + delay, jnp.isnan(count.spikes)
-        slot = jnp.stack([missing[0], ~missing[0]])
-        spikes = jnp.where(slot & (stepper.status == Status.crossed) & (t >= mark), t, count.spikes)
-        now, arrived = protocol.resume(trial, now, until)
-        failed = arrived | (stepper.status == Status.stuck) | (stepper.steps > max_steps)
-        return _Count(now, spikes, failed | ~jnp.isnan(spikes[1]))
-
-    start = _Count(protocol.start(trial), jnp.full(2, jnp.nan), ~(mark <= trial.t1))
-    return lax.while_loop(lambda count: ~count.over, chunk, start).spikes
+    return jobs
 
 
-def timed(trial: Trial, rtol: Scalar, max_steps: Any) -> Trial:
-    """The trial with every onset a time, or NaN where there is no cycle. Forward mode only."""
-    for i in phased(trial):
-        phase, silenced = trial.parts[i].onset, {}
-        for later in phased(trial):
-            silenced[ParameterRef("stimulus", "amplitude", later)] = jnp.zeros(())
-            silenced[ParameterRef("stimulus", "onset", later)] = trial.t0
-        start, end = _cycle(write(trial, silenced), phase.after, rtol, max_steps)
-        onset = start + phase.phase * (end - start) * jnp.where(phase.phase >= 0, 1.0, jnp.nan)
-        trial = write(trial, {ParameterRef("stimulus", "onset", i): onset})
-    return trial
-
-
-@compiled
-def onsets(trial: Trial, rtol: Scalar, max_steps: Any) -> Any:
-    """The onset of each `phased` stimulus."""
-
-    def find(inputs: Any) -> tuple[Any, None]:
-        trial, rtol, max_steps = inputs
-        times = as_one_kernel(
-            lambda: jnp.stack(
-                [timed(trial, rtol, max_steps).parts[i].onset for i in phased(trial)]
-            ),
-            lambda times: times,
-            protocol.structure(trial).simple,
-        )
-        return times, None
-
-    inputs = (protocol.on_device(trial), rtol, max_steps)
-    return derivatives.with_jacobian(find, derivatives.forward(find), inputs)[0]
-
-
-def resolve(trial: Trial, rtol: Scalar, max_steps: Any) -> Trial:
+def resolve(trial: Trial, limits: Limits) -> Trial:
     """The trial with every onset a time. A direct call raises if there is no cycle to go by."""
-    positions = phased(trial)
-    if not positions:
+    if not (slots := phased(trial)):
         return trial
-    times = onsets(trial, rtol, max_steps)
+    setup = prepare(trial)
+    columns = np.array([slot_position(setup.cell, slot, "onset") for slot in slots])
+
+    def onsets(inputs: list[Any], given: Any, moving: list[int] | None = None) -> Any:
+        at = setup._replace(inputs=inputs)
+        jobs = along(at.job(*given), at.elements(moving)) if moving else at.job(*given)
+        jobs = timed(Runner(at.cell, tangent=bool(moving)), jobs, at.table, slots)
+        times = jobs.parameters[0, columns]
+        if not moving:
+            return times, None
+        return times, jobs.direction[:, columns] + 0 * times + derivatives.unknown(times), None
+
+    given = (limits, is_valid(trial, {}))
+    times, _ = derivatives.with_jacobian(onsets, onsets, setup.inputs, given)
     if is_direct(times):
         times = np.asarray(times, np.float64)
-        for i, time in zip(positions, times, strict=True):
-            if np.isnan(time):
-                raise InputError(
-                    f"{trial.parts[i].label('phase')} needs a cycle, but without that stimulus the "
-                    f"cell does not spike twice from t = {trial.parts[i].onset.after:g} on."
-                )
-    places = [ParameterRef("stimulus", "onset", i) for i in positions]
-    return write(trial, dict(zip(places, times, strict=True)))
+        for i in np.array(slots)[np.isnan(times)]:
+            raise InputError(
+                f"{trial.parts[i].label('phase')} needs a cycle, but without that stimulus the "
+                f"cell does not spike twice from t = {trial.parts[i].onset.after:g} on."
+            )
+    refs = [ParameterRef("stimulus", "onset", i) for i in slots]
+    return write(trial, dict(zip(refs, times, strict=True)))

@@ -6,16 +6,20 @@ unstable cycle converge too, for a while. So a cycle counts only after a test: t
 towards the cycle's mean, and must come back. If it does not, the run goes on from before the kick.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from .._xla.fusion import select
+from .._xla.fusion import flags_once, once, select
 from ..solver import stepping
-from ..solver.stepping import Stepper
+from ..solver.linearisation import Lanes, States
+from ..solver.stepping import Counts, Flags, Status, Stepper
 from . import attractor, chaos
 from .attractor import Attractor, Regime
-from .chaos import Wander
+from .protocol import Progress
+from .report import Pause
 
 # Each state's return is measured against its own range over the lap, so a slow variable that only
 # drifts never passes. A state that hardly moves is measured against this share of its scale.
@@ -31,7 +35,7 @@ _KICK, _LARGEST_KICK, _REMAINDER = 300.0, 0.03, 0.05
 # Laps allowed for the first test. They double with each failure, as the kick halves.
 _FIRST_TEST_LAPS = 32
 # A chaotic run meets unstable cycles, and some kicks miss their unstable direction. So the longer a
-# run has wandered, the more laps its test must stay: one more for so many crossings, up to a limit.
+# run has gone on, the more laps its test must stay: one more for so many crossings, up to a limit.
 _CROSSINGS_PER_LAP, _MOST_STREAK = 32, 15
 # A kick that has grown this much has left the cycle.
 _ESCAPE = 3.0
@@ -41,222 +45,215 @@ _LEAST_SWING = 1e-6
 _BURST_RATIO = 3.0
 
 
-class Returns(NamedTuple):
-    level: Any
-    closeness: Any
-    """How well a return must match, as a share of each state's range."""
-    anchor_t: Any
+class Lap(NamedTuple):
+    """The run since the anchor."""
+
+    t: Lanes
     """NaN while there is no anchor."""
-    anchor_y: Any
-    count: Any
-    """Crossings since the anchor."""
-    total: Any
-    """Crossings of this level."""
-    previous_t: Any
-    shortest: Any
-    longest: Any
-    """The intervals between crossings, since the anchor."""
-    nearest: Any
-    """The best match with the anchor since then."""
-    doubtful: Any
-    """Whether the last lap closed, but not distinctly, which a tighter tolerance may settle."""
-    recent: tuple[Any, Any]
-    """The last two intervals."""
-    pauses: Any
-    """Intervals since the anchor that are longer than their neighbours and half the longest."""
-    longest_pause: Any
-    counted: Any
+    y: States
+    crossings: Counts
+    previous_t: Lanes
+    shortest: Lanes
+    longest: Lanes
+    """The intervals between crossings."""
+    nearest: Lanes
+    """The best match with the anchor."""
+    pauses: Counts
+    """Intervals that are longer than their neighbours and half the longest."""
+    longest_pause: Lanes
+    counted: States
     """The stepper's integral just after the last crossing."""
-    wander: Wander
+
+
+class Section(NamedTuple):
+    level: Lanes
+    closeness: Lanes
+    """How well a return must match, as a share of each state's range."""
+    lap: Lap
+    total: Counts
+    """Crossings of this level."""
+    doubtful: Flags
+    """Whether the last lap closed, but not distinctly, which a tighter tolerance may settle."""
+    recent: tuple[Lanes, Lanes]
+    """The last two intervals."""
+    window: chaos.Window
     candidate: Attractor
-    kick: Any
+    kick: Lanes
     """The size of the kick under test; zero if there is no test."""
-    lap: Any
+    length: Counts
     """The candidate's number of crossings."""
-    streak: Any
+    streak: Counts
     """The laps in a row on which the test has come back."""
-    test_laps: Any
-    wait: Any
+    test_laps: Counts
+    wait: Counts
     """The value of `total` before which no test starts, so that tests never crowd out the run."""
 
 
-def begin(y: Any, level: Any, closeness: Any) -> Returns:
-    zero, none = jnp.zeros_like(level), jnp.int32(0)
-    return Returns(
+class Events(NamedTuple):
+    returned: Flags
+    """Whether the run itself, and not a test, has crossed the level."""
+    may_test: Flags
+    spiking: Flags
+    """Whether the level is that of a spike."""
+    moves: Flags
+    level: Lanes
+    """Whether to start afresh, and on which level."""
+
+
+def _anchor(t: Lanes, y: States) -> Lap:
+    zero, none = jnp.zeros_like(t), jnp.zeros(t.shape, np.int32)
+    return Lap(t, y, none, t, zero + np.inf, zero, zero + np.inf, none, zero, jnp.zeros_like(y))
+
+
+def begin(y: States, level: Lanes, closeness: Lanes) -> Section:
+    zero, none = jnp.zeros_like(level), jnp.zeros(level.shape, np.int32)
+    return Section(
         level=level,
         closeness=closeness,
-        anchor_t=zero + jnp.nan,
-        anchor_y=y,
-        count=none,
+        lap=_anchor(zero + np.nan, y),
         total=none,
-        previous_t=zero,
-        shortest=zero,
-        longest=zero,
-        nearest=zero,
-        doubtful=jnp.bool_(False),
+        doubtful=none > 0,
         recent=(zero, zero),
-        pauses=none,
-        longest_pause=zero,
-        counted=jnp.zeros_like(y),
-        wander=chaos.begin(y),
+        window=chaos.begin(y),
         candidate=attractor.undecided(y),
         kick=zero,
-        lap=none + 1,
+        length=none + 1,
         streak=none,
         test_laps=none + _FIRST_TEST_LAPS,
         wait=none,
     )
 
 
-def deadline(returns: Returns) -> Any:
+def deadline(section: Section) -> Lanes:
     """The time at which the test has failed."""
-    return returns.anchor_t + returns.test_laps * returns.candidate.period
+    return section.lap.t + section.test_laps * section.candidate.period
 
 
-def move_level(
-    returns: Returns, stepper: Stepper, watched: int, level: Any
-) -> tuple[Returns, Stepper]:
-    """Start afresh on another level."""
-    same = level == returns.level
-    none = jnp.int32(0)
-    moved = returns._replace(
-        level=level, anchor_t=level + jnp.nan, total=none, wait=none, wander=chaos.begin(stepper.y)
-    )
-    above = jnp.where(same, stepper.above, stepper.y[watched] >= level)
-    return moved, stepping.forget(stepper)._replace(above=above, aim=level * 0 - 1)
+def _gap(a: States, b: States, scale: States) -> Lanes:
+    return jnp.max(abs(a - b) / jnp.where(scale > 0, scale, 1.0), axis=0)
 
 
-def _anchor(returns: Returns, stepper: Stepper, t: Any, y: Any) -> tuple[Returns, Stepper]:
-    anchored = returns._replace(
-        anchor_t=t,
-        anchor_y=y,
-        count=jnp.int32(0),
-        previous_t=t,
-        shortest=jnp.full_like(t, jnp.inf),
-        longest=jnp.zeros_like(t),
-        nearest=jnp.full_like(t, jnp.inf),
-        pauses=jnp.int32(0),
-        longest_pause=jnp.zeros_like(t),
-        counted=jnp.zeros_like(y),
-    )
-    return anchored, stepping.forget(stepper)
-
-
-def _gap(a: Any, b: Any, scale: Any) -> Any:
-    return jnp.max(abs(a - b) / jnp.where(scale > 0, scale, 1.0))
-
-
-def _tally(returns: Returns, t: Any) -> Returns:
-    interval, (before, last), top = t - returns.previous_t, returns.recent, returns.longest_pause
+def _tally(section: Section, t: Lanes, miss: Lanes, integral: States) -> Section:
+    lap, (before, last) = section.lap, section.recent
+    interval, top = jnp.where(jnp.isnan(lap.t), 0.0, t - lap.previous_t), lap.longest_pause
     is_pause = (last > before) & (last >= interval) & (2 * last > top)
-    return returns._replace(
-        count=returns.count + 1,
-        total=returns.total + 1,
+    lap = lap._replace(
+        crossings=lap.crossings + 1,
         previous_t=t,
-        shortest=jnp.minimum(returns.shortest, interval),
-        longest=jnp.maximum(returns.longest, interval),
-        recent=(last, interval),
-        pauses=jnp.where(is_pause & (last > 2 * top), 1, returns.pauses + is_pause),
+        shortest=jnp.minimum(lap.shortest, interval),
+        longest=jnp.maximum(lap.longest, interval),
+        nearest=jnp.minimum(lap.nearest, miss),
+        pauses=jnp.where(is_pause & (last > 2 * top), 1, lap.pauses + is_pause),
         longest_pause=jnp.where(is_pause, jnp.maximum(top, last), top),
+        counted=integral,
+    )
+    return section._replace(lap=lap, total=section.total + 1, recent=(last, interval))
+
+
+def _cycle(
+    section: Section, now: Progress, pause: Pause, spiking: Flags, watched: int
+) -> Attractor:
+    lap, stepper = section.lap, now.stepper
+    regime = jnp.where(lap.longest > _BURST_RATIO * lap.shortest, Regime.bursting, Regime.spiking)
+    return Attractor(
+        regime=jnp.where(spiking, regime, Regime.subthreshold).astype(np.int32),
+        state=pause.y,
+        mean=stepper.integral / (pause.t - lap.t),
+        period=pause.t - lap.t,
+        spikes=jnp.where(spiking, lap.crossings, 0),
+        bursts=lap.pauses,
+        swing=stepper.high[watched] - stepper.low[watched],
+        scale=now.scale,
+        match_tolerance=attractor.cycle_tolerance(section.closeness),
     )
 
 
-def observe(
-    returns: Returns,
-    stepper: Stepper,
-    t: Any,
-    y: Any,
-    scale: Any,
-    watched: int,
-    spiking: Any,
-    may_test: Any,
-) -> tuple[Returns, Stepper]:
-    """Take in a crossing at (`t`, `y`) of the run itself, and start a test if it closes a lap.
+def _observe(
+    section: Section, now: Progress, pause: Pause, events: Events, watched: int
+) -> tuple[Section, States, Flags, Flags]:
+    """Take in a return. Says where a new anchor would lie, if one is due, and if a test starts.
 
     If the run proves irregular, that becomes the `candidate`, which needs no test.
     """
-    anchored = ~jnp.isnan(returns.anchor_t)
-    wandered, goes_back, back, found = chaos.observe(
-        returns.wander, y, stepper.integral - returns.counted, t - returns.previous_t, scale
+    stepper, lap, scale, returned = now.stepper, section.lap, now.scale, events.returned
+    anchored, swing = ~jnp.isnan(lap.t), stepper.high - stepper.low
+    counts = returned & anchored & events.may_test
+    window, goes_back, back, irregular = chaos.observe(
+        section.window, pause.y, stepper.integral - lap.counted, pause.t - lap.previous_t, scale
     )
-    counts = anchored & may_test
-    returns = _tally(returns, t)._replace(
-        counted=stepper.integral,
-        wander=select(counts, wandered, returns.wander),
-        candidate=select(counts, found, returns.candidate),
-    )
-    swing = stepper.high - stepper.low
-    still = max(_STILL, 30 * float(jnp.finfo(y.dtype).eps))
-    miss = _gap(y, returns.anchor_y, returns.closeness * swing + still * scale)
-    goes_back &= counts
-    renew = ~anchored | (miss < _NEAR_MISS) | (4 * (returns.count - 1) >= returns.total)
+    still = max(_STILL, 30 * float(jnp.finfo(swing.dtype).eps))
+    miss = _gap(pause.y, lap.y, section.closeness * swing + still * scale)
     closed = anchored & (miss < 1) & (swing[watched] > _LEAST_SWING * scale[watched])
-    doubtful = closed & (_DISTINCT * miss > returns.nearest)
-    returns = returns._replace(nearest=jnp.minimum(returns.nearest, miss), doubtful=doubtful)
-
-    period = t - returns.anchor_t
-    mean = stepper.integral / period
-    bursts = returns.longest > _BURST_RATIO * returns.shortest
-    regime = jnp.where(bursts, Regime.bursting, Regime.spiking)
-    candidate = Attractor(
-        regime=jnp.where(spiking, regime, Regime.subthreshold).astype(jnp.int32),
-        state=y,
-        mean=mean,
-        period=period,
-        spikes=jnp.where(spiking, returns.count, 0),
-        bursts=returns.pauses,
-        swing=swing[watched],
-        scale=scale,
-        match_tolerance=attractor.cycle_tolerance(returns.closeness),
+    doubtful = closed & (_DISTINCT * miss > lap.nearest)
+    tallied = _tally(section, pause.t, miss, stepper.integral)._replace(doubtful=doubtful)
+    goes_back &= counts
+    renew = ~anchored | (miss < _NEAR_MISS) | (4 * lap.crossings >= tallied.total) | goes_back
+    tests = counts & closed & ~doubtful & (tallied.total >= section.wait) & ~goes_back
+    found = select(counts, irregular, section.candidate)
+    section = select(returned, tallied, section)._replace(
+        window=select(counts, window, section.window),
+        candidate=select(tests, _cycle(tallied, now, pause, events.spiking, watched), found),
+        length=jnp.where(tests, tallied.lap.crossings, section.length),
     )
-    lap = returns.count
-    starts_test = closed & ~doubtful & may_test & (returns.total >= returns.wait) & ~goes_back
-    y = jnp.where(goes_back, back, y)
-    stepper = stepper._replace(y=jnp.where(goes_back, back, stepper.y))
-    returns, stepper = select(
-        renew | goes_back, _anchor(returns, stepper, t, y), (returns, stepper)
-    )
-    # Towards the mean, a kick keeps every linear conservation law, and hardly moves a slow state.
-    kicked = y + jnp.minimum(_KICK * returns.closeness, _LARGEST_KICK) * (mean - y)
-    test = (
-        returns._replace(
-            candidate=candidate, kick=_gap(kicked, y, scale), lap=lap, streak=jnp.int32(0)
-        ),
-        stepper._replace(t=t, y=kicked),
-    )
-    return select(starts_test, test, (returns, stepper))
+    return section, once(jnp.where(goes_back, back, pause.y)), *flags_once(returned & renew, tests)
 
 
-def examine(
-    returns: Returns, stepper: Stepper, y: Any, crossed: Any, broken: Any
-) -> tuple[tuple[Returns, Stepper], Any, Any]:
-    """Follow a test, which has `crossed` at `y` or is `broken` off. Says if it passed or failed."""
-    returns = returns._replace(count=returns.count + crossed)
-    left = _gap(y, returns.anchor_y, returns.candidate.scale) / returns.kick
-    laps, extra = jnp.divmod(returns.count, returns.lap)
-    lapped = crossed & (extra == 0)
-    streak = jnp.where(lapped, (returns.streak + 1) * (left < _REMAINDER), returns.streak)
-    returns = returns._replace(streak=streak)
-    wanted = returns.total // _CROSSINGS_PER_LAP + 2 * (returns.lap > 1)
+def _examine(section: Section, pause: Pause) -> tuple[Section, Flags, Flags]:
+    """Follow the tests. Says which have passed, and which have failed."""
+    testing = section.kick > 0
+    crossed = testing & pause.crossed
+    crossings = section.lap.crossings + crossed
+    left = _gap(pause.y, section.lap.y, section.candidate.scale) / section.kick
+    laps = lax.div(crossings, section.length)
+    lapped = crossed & (laps * section.length == crossings)
+    streak = jnp.where(lapped, (section.streak + 1) * (left < _REMAINDER), section.streak)
+    wanted = lax.div(section.total, np.int32(_CROSSINGS_PER_LAP)) + 2 * (section.length > 1)
     passed = lapped & (streak > jnp.minimum(wanted, _MOST_STREAK))
     # A kick may grow for a few laps before it dies away; each retry allows it longer.
-    escaped = lapped & (left > _ESCAPE) & (8 * laps >= returns.test_laps)
-    failed = ~passed & (broken | escaped)
-    least = 30 * jnp.finfo(y.dtype).eps ** 0.75
-    retry = returns._replace(
-        kick=jnp.zeros_like(returns.kick),
-        closeness=jnp.maximum(returns.closeness / 2, jnp.minimum(least, returns.closeness)),
-        test_laps=jnp.minimum(2 * returns.test_laps, 2**20),
-        wait=returns.total + returns.count,
+    escaped = lapped & (left > _ESCAPE) & (8 * laps >= section.test_laps)
+    passed, failed = flags_once(passed, testing & ~passed & (pause.arrived | pause.stuck | escaped))
+    least = jnp.minimum(30 * float(jnp.finfo(left.dtype).eps) ** 0.75, section.closeness)
+    section = section._replace(lap=section.lap._replace(crossings=crossings), streak=streak)
+    retry = section._replace(
+        kick=jnp.zeros_like(left),
+        closeness=jnp.maximum(section.closeness / 2, least),
+        streak=jnp.zeros_like(streak),
+        test_laps=jnp.minimum(2 * section.test_laps, 2**20),
+        wait=section.total + crossings,
     )
-    t, y = returns.anchor_t, returns.anchor_y
-    restored = stepper._replace(
-        t=t,
-        y=y,
-        h=1e-6 * returns.candidate.period,
-        above=jnp.bool_(True),
-        aim=t * 0 - 1,
-        status=jnp.int32(stepping.Status.running),
-        futile=jnp.int32(0),
+    return select(failed, retry, section), passed, failed
+
+
+def update(
+    section: Section, now: Progress, pause: Pause, events: Events, watched: int
+) -> tuple[Section, Stepper, Flags, Flags]:
+    """Take in a pause. Says which runs are now known to be on their `candidate`, and which not."""
+    stepper, moves = now.stepper, events.moves
+    section, passed, failed = _examine(section, pause)
+    section, y, renews, tests = _observe(section, now, pause, events, watched)
+    t = jnp.where(failed, section.lap.t, pause.t)
+    y = jnp.where(failed, section.lap.y, y)
+    # Towards the mean, a kick keeps every linear conservation law, and hardly moves a slow state.
+    share = jnp.minimum(_KICK * section.closeness, _LARGEST_KICK)
+    kick = once(jnp.where(tests, share * (section.candidate.mean - y), 0.0))
+    anchors, restarts = renews | failed, failed | moves
+    above = jnp.where(events.level == section.level, stepper.above, y[watched] >= events.level)
+    stepper = stepper._replace(
+        t=jnp.where(anchors, t, stepper.t),
+        y=jnp.where(anchors, y + kick, stepper.y),
+        h=jnp.where(failed, 1e-6 * section.candidate.period, stepper.h),
+        above=jnp.where(moves, above, stepper.above | failed),
+        aim=jnp.where(restarts, -1.0, stepper.aim),
+        status=jnp.where(failed | (moves & (stepper.status == Status.crossing)), 0, stepper.status),
+        futile=jnp.where(failed, 0, stepper.futile),
     )
-    return select(failed, _anchor(retry, restored, t, y), (returns, stepper)), passed, failed
+    section = section._replace(
+        level=jnp.where(moves, events.level, section.level),
+        lap=select(anchors | moves, _anchor(jnp.where(moves, np.nan, t), y), section.lap),
+        total=jnp.where(moves, 0, section.total),
+        wait=jnp.where(moves, 0, section.wait),
+        window=select(moves, chaos.begin(y), section.window),
+        kick=jnp.where(tests, _gap(kick, 0 * kick, now.scale), section.kick),
+    )
+    stepper = select(anchors | moves, stepping.forget(stepper), stepper)
+    return section, stepper, passed | (section.candidate.regime == Regime.irregular), failed

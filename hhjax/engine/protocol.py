@@ -1,25 +1,29 @@
-"""A trial as the solver sees it: a vector field that is smooth from one edge to the next."""
+"""The jobs in the lanes as the solver sees them: a field that is smooth between breakpoints."""
 
-import warnings
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
-from .._util.errors import InputError
-from .._util.values import Scalar, is_float
-from .._xla.fusion import select
-from ..experiment.trial import ParameterRef, Trial, write
-from ..models.base import voltage_index
-from ..solver import linearisation, stepping
-from ..solver.linearisation import Blocks, Field, Structure
-from ..solver.stepping import Course, Stepper
+from .._util.arrays import real
+from .._util.values import Scalar
+from .._xla.fusion import once, select
+from ..models.base import State
+from ..models.schedule import Setting
+from ..solver import stepping
+from ..solver.linearisation import Equations, Lanes, States
+from ..solver.stepping import Counts, Flags, Status, Stepper
+from .cell import Cell
+from .jobs import LEVEL, NUDGE, T0, T1, Y0, Job, Table, slot_position
+from .slots import Drive, Passed, Slot, Stimuli
 
-T = TypeVar("T")
-
-# After each edge the steps grow from this share of the trial's length. A long step of an L-stable
-# method can damp a response that it never resolved, and report a small error.
+# After each breakpoint the steps grow from this share of the trial's length. A long step of an
+# L-stable method can damp a response that it never resolved, and report a small error.
 _FIRST_STEP = 1e-7
 # A cell at rest takes steps of any length, and would miss a bump in equations that vary with time.
 # While they do, no step exceeds this share of the trial, or of the time since it began.
@@ -27,182 +31,176 @@ _TIME_RESOLUTION = 1e-3
 
 
 class Progress(NamedTuple):
-    """How far a trial has got."""
+    """How far the runs have got."""
 
     stepper: Stepper
-    passed: tuple[Any, ...]
-    """For each stimulus, the number of its edges that lie behind. Then the state of the model's own
-    schedule, if it has one."""
-    scale: Any
+    passed: Passed
+    """For each stimulus, the number of its breakpoints that lie behind."""
+    held: PyTree
+    """The state of the model's own schedule, if it has one."""
+    scale: States
     """The largest size of each state so far."""
+    since: Lanes
+    """The time of the last stop."""
 
 
-def on_device(tree: T) -> T:
-    """The pytree with every float a JAX array of the working precision."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype=float) if is_float(x) else x, tree)
+class Outlook(NamedTuple):
+    """What is known of the rest of the protocol."""
+
+    over: Flags
+    """Whether every breakpoint lies behind, apart from those that recur for ever."""
+    forced: Flags
+    """Whether the vector field will vary for ever."""
+    horizon: Lanes
+    varies: Flags
+    """Whether the model's own equations vary with time now."""
 
 
-def first_step(trial: Trial) -> Scalar:
-    return jax.lax.stop_gradient(_FIRST_STEP * (trial.t1 - trial.t0))
+class Stretch(NamedTuple):
+    """All that the steps up to the next stop depend on smoothly."""
+
+    stop: Lanes
+    drive: Drive
+    args: list[Array]
+    """Those of the `equations`."""
 
 
-def spike_level(trial: Trial) -> Scalar:
-    return jnp.asarray(trial.model.spike_level, dtype=float)
+def _setting(cell: Cell, parameters: Float[Array, " parameter"]) -> Setting:
+    scalars = parameters[Y0 + cell.size : slot_position(cell, 0)]
+    return Setting(list(scalars), parameters[Y0 : Y0 + cell.size], parameters[T0], parameters[T1])
 
 
-def start(trial: Trial) -> Progress:
-    above = trial.y0[voltage_index(trial.model)] >= spike_level(trial)
-    stepper = stepping.begin(trial.t0, trial.y0, first_step(trial), above)
-    passed = tuple(jnp.int32(0) for _ in trial.parts)
-    if schedule := trial.model._traits.schedule:
-        passed += (schedule.begin(trial),)
-    return Progress(stepper, passed, jax.lax.stop_gradient(abs(trial.y0)))
+@functools.lru_cache(maxsize=32)
+def equations(cell: Cell) -> Equations:
+    def like(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, real())
 
+    own, schedule = like(slot_position(cell, 0)), cell.schedule
+    begin = schedule and (lambda own, t: schedule.begin(_setting(cell, own), t))
+    held, layout = jax.tree.flatten(begin and jax.eval_shape(begin, own, like()))
 
-def _field(trial: Trial, passed: tuple[Any, ...], clock: Scalar | None = None) -> Field:
-    """The vector field on blocks, with the stimuli on their present pieces or at a `clock`."""
-    model, schedule = trial.model, trial.model._traits.schedule
-
-    def rates(t: Scalar, blocks: Blocks) -> Blocks:
-        pairs = zip(trial.parts, passed, strict=False)
-        pieces = (part.piece(t if clock is None else clock, k) for part, k in pairs)
-        y, current = stepping.join(blocks), sum(pieces, jnp.zeros_like(t))
+    def field(t: Scalar, u: Scalar, y: State, own: Array, entries: Array, *held: Array) -> State:
         if schedule:
-            result = schedule.rates(trial, passed[-1], t, y, current)
-        else:
-            result = jnp.asarray(model.vector_field(t, y, current), y.dtype)
-        if result.shape != y.shape:
-            raise InputError(
-                f"{type(model).__name__}.vector_field must return one rate for each of its "
-                f"{len(y)} states, but returns shape {result.shape}."
-            )
-        return stepping.split(result, jnp.ndim(blocks[0]) == 0)
+            return schedule.rates(_setting(cell, own), layout.unflatten(held), t, y, u)
+        return cell.field(t, u, y, own[Y0 + cell.size :], entries)
 
-    return rates
+    return Equations(field, like(cell.size), own, like(max(cell.entries, 1)), *held)
 
 
-def field(trial: Trial, passed: tuple[Any, ...]) -> Field:
-    """The vector field for use outside a step, in a form that is as simple as the step's."""
-    return linearisation.plain(_field(trial, passed))
+class Protocol(NamedTuple):
+    cell: Cell
+    job: Job
+    table: Table
+    nudged: bool
+    """Whether an entry of the table may have a tangent."""
 
+    def moved(self, parameters: Float[Array, "parameter lane"]) -> "Protocol":
+        return self._replace(job=self.job._replace(parameters=parameters))
 
-def structure(trial: Trial) -> Structure:
-    """The structure of a trial's equations, whatever its values. `autonomous` is the model's."""
-    onsets = (ParameterRef("stimulus", "onset", i) for i in range(len(trial.parts)))
-    trial = write(trial, dict.fromkeys(onsets, trial.t0))  # A Phase may not be a time yet.
-    passed = start(trial).passed
-    shape = linearisation.structure(_field(trial, passed), trial.t0, [trial.y0])
-    if shape.autonomous or not trial.parts:
-        return shape
-    own = linearisation.structure(_field(trial, passed, trial.t0), trial.t0, [trial.y0])
-    return shape._replace(autonomous=own.autonomous)
+    def __call__(self, position: int) -> Lanes:
+        return self.job.parameters[position]
 
-
-def warn_of_jumps(trial: Trial) -> None:
-    """For a call that is being differentiated."""
-    if jumps := trial.model._traits.jumps:
-        warnings.warn(
-            f"A rate may jump with the state at {', '.join(jumps[:5])}. If it does, derivatives "
-            "leave out the shift in the time of the jump: check them against differences.",
-            stacklevel=2,
+    def lookup(self, index: Array) -> Array:
+        found = self.table.at[index].get(mode="clip", wrap_negative_indices=False)
+        return (
+            found + jnp.where(index == self.job.entry, self(NUDGE), 0.0) if self.nudged else found
         )
 
+    @property
+    def stimuli(self) -> Stimuli:
+        rows, width = self.job.parameters[slot_position(self.cell, 0) :], len(Slot._fields)
+        fields = (lax.slice_in_dim(rows, i, None, width) for i in range(width))
+        return Stimuli(Slot(*fields), self.job.form, self.lookup)
 
-def next_edge(trial: Trial, passed: tuple[Any, ...]) -> tuple[Scalar, Any]:
-    """The time of the next edge, infinity if there is none, and the number of its owner."""
-    edges = [part.edge(k) for part, k in zip(trial.parts, passed, strict=False)]
-    if schedule := trial.model._traits.schedule:
-        edges += schedule.edges(trial, passed[-1])
-    time, owner = jnp.full_like(trial.t1, jnp.inf), jnp.int32(-1)
-    for i, edge in enumerate(edges):
-        # Not `minimum`, which at a tie would mix the derivatives of the two edges.
-        time, owner = jnp.where(edge < time, edge, time), jnp.where(edge < time, i, owner)
-    return time, owner
+    @property
+    def first_step(self) -> Lanes:
+        return lax.stop_gradient(_FIRST_STEP * (self(T1) - self(T0)))
 
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        """A method of the model's schedule, in each lane."""
 
-def is_over(trial: Trial, passed: tuple[Any, ...]) -> Any:
-    """Whether every edge lies behind, apart from those that recur for ever."""
-    schedule = trial.model._traits.schedule
-    over = schedule.is_over(trial, passed[-1]) if schedule else jnp.bool_(True)
-    for part, k in zip(trial.parts, passed, strict=False):
-        over &= (part.edge(k) == jnp.inf) | (part.last_breakpoint == jnp.inf)
-    return over
+        def one(parameters: Array, *arguments: Any) -> Any:
+            return getattr(self.cell.schedule, method)(_setting(self.cell, parameters), *arguments)
 
+        return jax.vmap(one, -1, -1)(self.job.parameters, *arguments)
 
-def is_forced(trial: Trial, passed: tuple[Any, ...], shape: Structure) -> Any:
-    """Whether it is known by now that the vector field will vary for ever."""
-    forced = jnp.bool_(not shape.autonomous)
-    if schedule := trial.model._traits.schedule:
-        forced = schedule.is_over(trial, passed[-1]) & schedule.varies(trial, passed[-1])
-    for part in trial.parts:
-        forced |= (part.last_breakpoint == jnp.inf) & (part.amplitude != 0)
-    return forced
+    def is_possible(self) -> Flags:
+        """The rules that a value inside a bracket, or an onset found from a phase, can break."""
+        slot = self.stimuli.slot
+        return jnp.all((slot.onset <= self(T1)) & (jnp.floor(slot.count) == slot.count), axis=0)
 
+    def origin(self) -> tuple[Lanes, States]:
+        start, y0 = self.job.start, self.job.parameters[Y0 : Y0 + self.cell.size]
+        return jnp.where(jnp.isnan(start.t), self(T0), start.t), jnp.where(
+            jnp.isnan(start.t), y0, start.y
+        )
 
-def horizon(trial: Trial, passed: tuple[Any, ...]) -> Scalar:
-    """The end of the protocol, as far as it is known by now."""
-    schedule = trial.model._traits.schedule
-    end = jnp.maximum(trial.t1, schedule.horizon(trial, passed[-1])) if schedule else trial.t1
-    for part in trial.parts:
-        end = jnp.where(part.last_breakpoint < jnp.inf, jnp.maximum(end, part.last_breakpoint), end)
-    return end
+    def begin(self) -> Progress:
+        t, y = self.origin()
+        stepper = stepping.begin(t, y, self.first_step, y[self.cell.watched] >= self(LEVEL))
+        held = self._ask("begin", t) if self.cell.schedule else None
+        scale = lax.stop_gradient(jnp.maximum(abs(y), self.job.start.scale))
+        return Progress(stepper, jnp.zeros_like(self.job.form.kind), held, scale, t)
 
+    def outlook(self, now: Progress) -> Outlook:
+        stimuli = self.stimuli
+        ends = stimuli.ends()
+        over = jnp.all((stimuli.breakpoints(now.passed) == np.inf) | (ends == np.inf), axis=0)
+        forced = jnp.any((ends == np.inf) & (stimuli.slot.amplitude != 0), axis=0)
+        horizon = jnp.maximum(self(T1), jnp.max(jnp.where(ends < np.inf, ends, -np.inf), axis=0))
+        if not self.cell.schedule:
+            varies = jnp.full_like(over, not equations(self.cell).autonomous)
+            return Outlook(over, forced | varies, horizon, varies)
+        own, varies, last = (self._ask(what, now.held) for what in ("is_over", "varies", "horizon"))
+        return Outlook(over & own, forced | (own & varies), jnp.maximum(horizon, last), varies)
 
-def course(
-    trial: Trial, now: Progress, shape: Structure, until: Scalar, level: Scalar, rtol: Scalar
-) -> Course:
-    """The stretch up to the next edge, or to `until` if that comes no later."""
-    edge, _ = next_edge(trial, now.passed)
-    stop = jnp.where(edge < until, edge, until)
-    stop = jnp.where(stop >= now.stepper.t, stop, now.stepper.t)
-    watched, schedule = voltage_index(trial.model), trial.model._traits.schedule
-    stretch = Course(_field(trial, now.passed), stop, watched, level, rtol, now.scale)
-    for part, k in zip(trial.parts, now.passed, strict=False):
-        if (longest := part.longest_step(k)) is not None:
-            stretch = stepping.limited(stretch, lambda _, longest=longest: longest)
-    if shape.autonomous:
-        return stretch
-    share = jnp.where(
-        schedule.varies(trial, now.passed[-1]) if schedule else True, _TIME_RESOLUTION, jnp.inf
-    )
-    return stepping.limited(stretch, lambda t: share * (jnp.maximum(t, trial.t1) - trial.t0))
+    def stretch(self, now: Progress, until: Lanes) -> tuple[Stretch, Counts]:
+        """Up to the next breakpoint, with the number of its owner; or else to `until`, with -1."""
+        stimuli, t, cell = self.stimuli, lax.stop_gradient(now.stepper.t), self.cell
+        times = stimuli.breakpoints(now.passed)
+        if cell.schedule:
+            times = jnp.concatenate([times, *(x[None] for x in self._ask("breakpoints", now.held))])
+        # One owner is picked, since `min` would at a tie mix the derivatives of two breakpoints.
+        times = once(times)
+        owners = jnp.arange(len(times), dtype=np.int32)[:, None]
+        owner = jnp.min(jnp.where(times == jnp.min(times, axis=0), owners, len(times)), axis=0)
+        time = jnp.sum(jnp.where(owners == owner, times, 0.0), axis=0)
+        stop = jnp.where(time < until, time, until)
+        entries = self.table[: max(cell.entries, 1)]
+        if self.nudged and cell.entries:
+            entries = self.lookup(jnp.arange(cell.entries)[:, None])
+        args = [self.job.parameters[: slot_position(cell, 0)], entries, *jax.tree.leaves(now.held)]
+        found = Stretch(jnp.where(stop >= t, stop, t), stimuli.drive(now.passed, t), args)
+        return found, jnp.where(time < until, owner, -1)
 
+    def longest_step(self, now: Progress, outlook: Outlook) -> Callable[[Lanes], Lanes]:
+        share, fixed = self.job.resolution, self.stimuli.longest_step(now.passed)
+        least = jnp.where(share > 0, self.first_step, np.inf)
+        own = jnp.where(outlook.varies, _TIME_RESOLUTION, np.inf)
 
-def crossing_delay(trial: Trial, now: Progress, level: Scalar) -> tuple[Any, Any]:
-    """For a run that has just crossed `level`: the time to the exact crossing, and the velocity."""
-    watched = voltage_index(trial.model)
-    return stepping.crossing_delay(field(trial, now.passed), now.stepper, watched, level)
+        def longest(t: Lanes) -> Lanes:
+            found = fixed
+            if self.nudged:
+                found = jnp.minimum(found, least + share * (t - now.since))
+            if not equations(self.cell).autonomous:
+                found = jnp.minimum(found, own * (jnp.maximum(t, self(T1)) - self(T0)))
+            return found
 
+        return longest
 
-def unpack(now: Progress, shape: Structure) -> Progress:
-    """The form that the hot loop works on."""
-    return _map_vectors(lambda vector: stepping.split(vector, shape.unrolled), now)
-
-
-def pack(now: Progress) -> Progress:
-    return _map_vectors(stepping.join, now)
-
-
-def _map_vectors(function: Callable[[Any], Any], now: Progress) -> Progress:
-    return Progress(stepping.map_vectors(function, now.stepper), now.passed, function(now.scale))
-
-
-def resume(trial: Trial, now: Progress, until: Scalar) -> tuple[Progress, Any]:
-    """Carry on after a pause, passing the edge if it was one. Also says if `until` was reached."""
-    stepper = now.stepper
-    edge, owner = next_edge(trial, now.passed)
-    stopped = stepper.status == stepping.Status.stopped
-    at_edge = stopped & (edge < until)
-    paused = stopped | (stepper.status == stepping.Status.crossed)
-    stepper = stepper._replace(
-        status=jnp.where(paused, stepping.Status.running, stepper.status).astype(jnp.int32),
-        h=jnp.where(at_edge, jnp.minimum(stepper.h, first_step(trial)), stepper.h),
-        trend=jnp.where(at_edge, 0.0, stepper.trend),
-    )
-    count = len(trial.parts)
-    passed = tuple(k + (at_edge & (owner == i)) for i, k in enumerate(now.passed[:count]))
-    if schedule := trial.model._traits.schedule:
-        held = schedule.passing(trial, now.passed[-1], owner - count, stepper.t)
-        passed += (select(at_edge & (owner >= count), held, now.passed[-1]),)
-    size = jax.lax.stop_gradient(jnp.maximum(abs(stepper.low), abs(stepper.high)))
-    return Progress(stepper, passed, jnp.maximum(now.scale, size)), stopped & ~at_edge
+    def resume(self, now: Progress, owner: Counts) -> Progress:
+        """Carry on after a pause, passing the breakpoint if it was one."""
+        stepper, slots = now.stepper, len(now.passed)
+        stopped = stepper.status == Status.stopped
+        passes, held = stopped & (owner >= 0), now.held
+        stepper = stepper._replace(
+            status=jnp.where(stopped | (stepper.status == Status.crossed), 0, stepper.status),
+            h=jnp.where(passes, jnp.minimum(stepper.h, self.first_step), stepper.h),
+            trend=jnp.where(passes, 0.0, stepper.trend),
+        )
+        if self.cell.schedule:
+            after = self._ask("passing", held, owner - slots, stepper.t)
+            held = select(passes & (owner >= slots), after, held)
+        passed = now.passed + (passes & (jnp.arange(slots)[:, None] == owner))
+        scale = once(jnp.maximum(now.scale, jnp.maximum(abs(stepper.low), abs(stepper.high))))
+        return Progress(stepper, passed, held, scale, jnp.where(stopped, stepper.t, now.since))

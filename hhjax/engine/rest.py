@@ -4,11 +4,17 @@ Small motion proves nothing, since a run near a threshold lingers at a saddle fo
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._xla.fusion import once
+from ..solver.linearisation import Lanes, States
+from ..solver.stepping import Flags
+
+Matrices = Float[Array, "row column lane"]
 
 # How near the equilibrium must be, as a share of each state's scale. A basin is smaller than this
 # only just beside a bifurcation, and there the test on Newton's convergence fails too.
@@ -20,79 +26,82 @@ _NEWTON_STEPS = 3
 _CAYLEY_STEP = 64.0
 
 
-def _solve(matrix: Any, right: Any) -> Any:
+def _solve(matrix: Matrices, right: Matrices) -> Matrices:
     """Gauss-Jordan elimination with partial pivoting.
 
     A library solve would be one call to LAPACK for each lane on a CPU, and this is not.
     """
     size = len(matrix)
-    rows = jnp.arange(size)
+    rows = jnp.arange(size, dtype=np.int32)[:, None, None]
 
-    def eliminate(k: Any, table: Any) -> Any:
-        best = jnp.argmax(jnp.where(rows >= k, abs(table[:, k]), -1.0))
-        pivot = table[best] / table[best, k]
-        table = jnp.where((rows == best)[:, None], table[k], table)
-        return jnp.where((rows == k)[:, None], pivot, table - table[:, k, None] * pivot)
+    def eliminate(k: Int[Array, ""], table: Matrices) -> Matrices:
+        def part(table: Matrices, axis: int) -> Matrices:
+            return lax.dynamic_slice_in_dim(table, k, 1, axis, allow_negative_indices=False)
+
+        sizes = jnp.where(rows >= k, abs(part(table, 1)), -1.0)
+        best = rows == lax.argmax(sizes, 0, np.int32)
+        pivot = sum(jnp.where(best, table, 0.0))[None]
+        pivot, table = pivot / part(pivot, 1), jnp.where(best, part(table, 0), table)
+        return jnp.where(rows == k, pivot, table - part(table, 1) * pivot)
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
 
 
-def _row_sizes(matrix: Any) -> Any:
+def _row_sizes(matrix: Matrices) -> States:
     """Spelt out, like the product below, so that it can be part of one kernel."""
-    return sum(abs(matrix).T)
+    return sum(abs(matrix[:, j]) for j in range(len(matrix)))  # pyright: ignore[reportReturnType]
 
 
-def _product(a: Any, b: Any) -> Any:
-    return sum(column[:, None] * row for column, row in zip(a.T, b, strict=True))
+def _square(matrix: Matrices) -> Matrices:
+    return sum(matrix[:, j, None] * row for j, row in enumerate(matrix))  # pyright: ignore
 
 
-def _norm(matrix: Any) -> Any:
-    return jnp.max(_row_sizes(matrix))
+def _norm(matrix: Matrices) -> Lanes:
+    return jnp.max(_row_sizes(matrix), axis=0)
 
 
-def is_stable(jacobian: Any, wanted: Any = True) -> Any:
-    """Whether no eigenvalue has a positive real part. Nothing is computed unless `wanted`.
+def is_stable(jacobian: Matrices, wanted: Flags) -> Flags:
+    """Whether no eigenvalue has a positive real part, in the lanes where that is `wanted`.
 
     The Cayley transform maps the left half plane into the unit disc, so its powers die out, or
     stay bounded where a quantity is conserved. Repeated squaring decides which. It needs no
     eigenvalue routine, which a GPU would hand back to the host.
     """
-    identity = jnp.eye(len(jacobian))
-    scaled = _CAYLEY_STEP * jacobian / jnp.maximum(_norm(jacobian), jnp.finfo(float).tiny ** 0.5)
+    identity, number = jnp.eye(len(jacobian))[..., None], jnp.finfo(jacobian.dtype)
+    scaled = _CAYLEY_STEP * jacobian / jnp.maximum(_norm(jacobian), float(number.tiny) ** 0.5)
     # Past this many squarings, rounding error alone would make a neutral direction grow.
-    most = int(0.7 * jnp.finfo(jacobian.dtype).nmant)
-    bound = jnp.finfo(jacobian.dtype).eps ** -0.5
+    most, bound = int(0.7 * number.nmant) + 1, float(number.eps) ** -0.5
 
-    def unsure(carry: tuple[Any, Any]) -> Any:
-        size = _norm(carry[1])
-        return wanted & (carry[0] < most) & (size > 0.5) & (size < bound**2)
+    def square(carry: tuple[int, Matrices, Flags, Flags]) -> tuple[int, Matrices, Flags, Flags]:
+        count, power, unsure, stable = carry
+        after = once(_square(power))
+        size, grown = _norm(power), _norm(after)
+        level = (count + 1 == most) & (size < bound) & (grown < 1.2 * size)
+        stable |= unsure & ((size <= 0.5) | level)
+        return count + 1, after, unsure & (size > 0.5) & (size < bound**2), stable
 
-    def square(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        return carry[0] + 1, _product(carry[1], carry[1])
-
-    _, power = lax.while_loop(unsure, square, (0, _solve(identity - scaled, identity + scaled)))
-    size = _norm(power)
-    return (size <= 0.5) | ((size < bound) & (_norm(square((0, power))[1]) < 1.2 * size))
+    start = (0, _solve(identity - scaled, identity + scaled), wanted, jnp.zeros_like(wanted))
+    return lax.while_loop(lambda carry: (carry[0] < most) & jnp.any(carry[2]), square, start)[3]
 
 
-def settle(field: Callable[[Any], Any], y: Any, scale: Any, wanted: Any) -> tuple[Any, Any]:
+def settle(
+    linearised: Callable[[States], tuple[States, Matrices]], y: States, scale: States, wanted: Flags
+) -> tuple[Flags, States]:
     """Whether `y` is at rest, and the equilibrium beside it."""
-    scale = jnp.where(scale > 0, scale, 1.0)
-    eps = jnp.finfo(y.dtype).eps
+    scale, number = once(jnp.where(scale > 0, scale, 1.0)), jnp.finfo(y.dtype)
+    identity, noise = jnp.eye(len(y))[..., None], max(1e-7, 100 * float(number.eps))
 
-    def scaled(x: Any) -> tuple[Any, Any]:
-        rate = field(x * scale) / scale
-        return rate, rate
-
-    def newton(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Any]:
-        jacobian, rate = jax.jacfwd(scaled, has_aux=True)(carry[0])
+    def newton(i: int, carry: tuple[States, Matrices, Lanes, Flags]) -> tuple[Array, ...]:
+        y, _, allowed, near = carry
+        rate, jacobian = linearised(y)
+        jacobian = jacobian * scale / scale[:, None]
         # The shift keeps the matrix regular when a quantity is conserved.
-        shift = eps**0.55 * _row_sizes(jacobian) + jnp.finfo(y.dtype).tiny ** 0.5
-        step = _solve(jnp.diag(shift) - jacobian, rate[:, None])[:, 0]
-        return (carry[0] + step, jacobian), jnp.max(abs(step))
+        shift = float(number.eps) ** 0.55 * _row_sizes(jacobian) + float(number.tiny) ** 0.5
+        step = _solve(identity * shift - jacobian, (rate / scale)[:, None])[:, 0]
+        size = jnp.max(abs(step), axis=0)
+        near &= (size < allowed) | (i > 1)
+        return y + step * scale, jacobian, _CONTRACTION * size + noise, near
 
-    start = (y / scale, jnp.zeros((y.size, y.size)))
-    (x, jacobian), steps = lax.scan(newton, start, length=_NEWTON_STEPS)
-    noise = max(1e-7, 100 * float(eps))
-    near = wanted & (steps[0] < _NEAR) & (steps[1] < _CONTRACTION * steps[0] + noise)
-    return near & is_stable(jacobian, near), x * scale
+    start = (y, identity * jnp.zeros_like(y), jnp.full_like(y[0], _NEAR), wanted)
+    y, jacobian, _, near = lax.fori_loop(0, _NEWTON_STEPS, newton, start)
+    return is_stable(jacobian, near), y

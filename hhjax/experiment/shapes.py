@@ -12,9 +12,6 @@ from .._util.errors import InputError
 from .._util.values import Rule, Scalar, as_floats, finite, is_traced
 from .stimulus import Shape
 
-# The least number of steps in one period of a sine.
-_STEPS_PER_PERIOD = 8
-
 
 class _Window(Shape):
     """A current that is zero outside `[onset, onset + duration)`."""
@@ -29,7 +26,7 @@ class _Window(Shape):
     def last_breakpoint(self) -> Scalar:
         return self.onset + self.duration
 
-    def edge(self, passed: Any) -> Scalar:
+    def breakpoint(self, passed: Any) -> Scalar:
         end = jnp.where(passed == 1, self.last_breakpoint, np.inf)
         return jnp.where(passed == 0, self.onset, end)
 
@@ -85,9 +82,6 @@ class Sine(_Window):
     def profile(self, elapsed: Scalar) -> Scalar:
         return jnp.sin(2 * np.pi * elapsed / self.period)
 
-    def longest_step(self, passed: Any) -> Scalar:
-        return jnp.where(passed == 1, self.period / _STEPS_PER_PERIOD, np.inf)
-
 
 class Step(Shape):
     """A constant current from `onset` on, in the model's units. It never ends."""
@@ -99,7 +93,7 @@ class Step(Shape):
     numbers = ("amplitude", "onset")
     ends = False
 
-    def edge(self, passed: Any) -> Scalar:
+    def breakpoint(self, passed: Any) -> Scalar:
         return jnp.where(passed == 0, self.onset, np.inf)
 
     def piece(self, t: Scalar, passed: Any) -> Scalar:
@@ -126,7 +120,7 @@ class Train(Shape):
     def last_breakpoint(self) -> Scalar:
         return self.onset + (self.count - 1) * self.period + self.duration
 
-    def edge(self, passed: Any) -> Scalar:
+    def breakpoint(self, passed: Any) -> Scalar:
         time = self.onset + (passed // 2) * self.period + (passed % 2) * self.duration
         return jnp.where(passed // 2 < self.count, time, np.inf)
 
@@ -136,7 +130,7 @@ class Train(Shape):
     def passed(self, t: Any) -> Any:
         # The quotient may round either way, so the pulse before and the one after are tried too.
         near = jnp.clip(jnp.floor((t - self.onset) / self.period) - 1, 0, self.count).astype(int)
-        return 2 * near + sum((t >= self.edge(2 * near + k)).astype(int) for k in range(6))
+        return 2 * near + sum((t >= self.breakpoint(2 * near + k)).astype(int) for k in range(6))
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -179,7 +173,7 @@ class Waveform(Shape):
     def _at(self, array: Any, index: Any) -> Any:
         return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
-    def edge(self, passed: Any) -> Scalar:
+    def breakpoint(self, passed: Any) -> Scalar:
         return jnp.where(
             passed < len(self.times), self.onset + self._at(self.times, passed), np.inf
         )
@@ -196,7 +190,7 @@ class Waveform(Shape):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        # Lanes cannot reduce a long array. A traced one that is not finite fails in the solver.
+        # A traced array that is not finite fails in the solver.
         if not is_traced((self.times, self.samples)):
             times = np.asarray(self.times)
             for field, values in (("times", times), ("samples", np.asarray(self.samples))):

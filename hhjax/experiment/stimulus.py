@@ -1,8 +1,8 @@
 """Injected currents, in the model's units of current and time.
 
-A stimulus is smooth between its edges. The solver ends a step at each edge and counts the edges
+A stimulus is smooth between its breakpoints. The solver ends a step at each breakpoint and counts the breakpoints
 that it has passed, and the current is a function of that count. So a discontinuity is never
-sampled, and edges that coincide still have an order, which gives them the right derivatives.
+sampled, and breakpoints that coincide still have an order, which gives them the right derivatives.
 """
 
 import abc
@@ -12,9 +12,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._util.arrays import on_samples
 from .._util.errors import InputError
 from .._util.summaries import call, quantity, readable
-from .._util.values import Rule, Scalar, as_scalar, enforce, evolve, finite, on_samples
+from .._util.values import Rule, Scalar, as_scalar, enforce, evolve, finite
 
 _RESERVED_NAMES = ("model", "y0")
 
@@ -90,23 +91,19 @@ class Shape(Stimulus):
     unbounded: ClassVar[tuple[str, ...]] = ()
     """Those of them that may be infinite."""
     ends: ClassVar[bool] = True
-    """Whether the current is zero after the last edge."""
+    """Whether the current is zero after the last breakpoint."""
 
     @abc.abstractmethod
-    def edge(self, passed: Any) -> Scalar:
-        """The time of the edge after the first `passed`; infinity if there is no more."""
+    def breakpoint(self, passed: Any) -> Scalar:
+        """The time of the breakpoint after the first `passed`; infinity if there is no more."""
 
     @abc.abstractmethod
     def piece(self, t: Scalar, passed: Any) -> Scalar:
-        """The current at `t`, on the smooth piece that follows the first `passed` edges."""
+        """The current at `t`, on the smooth piece that follows the first `passed` breakpoints."""
 
     @abc.abstractmethod
     def passed(self, t: Any) -> Any:
-        """How many edges lie at or before `t`."""
-
-    def longest_step(self, passed: Any) -> Scalar | None:
-        """The longest step that cannot miss a feature of the present piece; None if any will do."""
-        return None
+        """How many breakpoints lie at or before `t`."""
 
     @property
     def last_breakpoint(self) -> Scalar:

@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Bool
 
+from .._util.arrays import namespace
 from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_floats, as_scalar, enforce, evolve, finite, is_traced
@@ -21,6 +22,10 @@ class ParameterRef(NamedTuple):
     owner: Literal["model", "stimulus", "y0", "trial"]
     field: str
     position: int = 0
+
+
+Columns = Mapping[ParameterRef, Any]
+"""For some parameters, a value in each of many trials."""
 
 
 class Trial(eqx.Module):
@@ -151,11 +156,9 @@ def _own_rules(trial: Trial) -> Iterator[Rule]:
     yield finite("t0", trial.t0)
     yield finite("t1", trial.t1)
     yield Rule(trial.t1 > trial.t0, "t1", trial.t1, f"must be after t0{_shown(trial.t0)}")
-    if is_traced(trial.y0):
-        yield finite("y0", trial.y0)
-    else:
-        for name, value in zip(trial.model.state_names, np.asarray(trial.y0), strict=True):
-            yield finite(f"y0.{name}", value)
+    start = namespace(trial.y0).asarray(trial.y0)
+    for name, value in zip(trial.model.state_names, start, strict=True):
+        yield finite(f"y0.{name}", value)
 
 
 def rules(trial: Trial) -> Iterator[Rule]:
@@ -185,7 +188,7 @@ def earliest(part: Shape) -> Scalar:
 
 
 def _shown(value: Scalar) -> str:
-    return "" if is_traced(value) else f" = {float(value):g}"
+    return "" if is_traced(value) or np.ndim(value) else f" = {float(value):g}"
 
 
 def require_trial(trial: object) -> None:
@@ -318,16 +321,13 @@ def write(trial: Trial, values: Mapping[ParameterRef, Scalar]) -> Trial:
     return evolve(trial, model=with_parameters(trial.model, model), **fields)
 
 
-def write_at(trial: Trial, indices: Any, values: Any) -> Trial:
-    """`write`, with the places given as `indices` into `references`, which can be traced."""
-    places = references(trial)
-    numbers = jnp.stack([read(trial, place) for place in places])
-    for index, value in zip(indices, values, strict=True):
-        numbers = jnp.where(jnp.arange(len(places)) == index, value, numbers)
-    return write(trial, dict(zip(places, numbers, strict=True)))
-
-
-def anonymous(trial: Trial) -> Trial:
-    """The trial without its stimuli's names, which would only make equal programs compile twice."""
-    parts = tuple(evolve(part, name=None) for part in trial.parts)
-    return evolve(trial, stimulus=Sum(parts) if parts else None, probe_index=None)
+@np.errstate(all="ignore")
+def is_valid(trial: Trial, columns: Columns) -> Bool[ArrayLike, "*row"]:
+    """Whether the trial could be run with each row of `columns`, or as it is if there are none."""
+    xp, valid = namespace(trial, list(columns.values())), np.True_
+    if starts := [x for ref, x in columns.items() if ref.owner == "y0"]:
+        states = (ref for ref in references(trial) if ref.owner == "y0")
+        columns = {**{ref: xp.full_like(starts[0], read(trial, ref)) for ref in states}, **columns}
+    for alone, rule in zip(rules(trial), rules(write(trial, columns)), strict=True):
+        valid = valid & namespace(rule.holds).all(rule.holds, tuple(range(np.ndim(alone.holds))))
+    return valid

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
@@ -146,6 +147,16 @@ def spelling(model: Model, name: str, known: Collection[str]) -> str:
         return name
     alike = [other for other in known if other.lower() == str(name).lower()]
     return alike[0] if len(alike) == 1 else name
+
+
+def warn_of_jumps(model: Model) -> None:
+    """For a call that is being differentiated."""
+    if jumps := model._traits.jumps:
+        warnings.warn(
+            f"A rate may jump with the state at {', '.join(jumps[:5])}. If it does, derivatives "
+            "leave out the shift in the time of the jump: check them against differences.",
+            stacklevel=2,
+        )
 
 
 def model_rules(model: Model) -> Iterator[Rule]:

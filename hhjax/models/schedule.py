@@ -1,40 +1,52 @@
-"""Edges in time that are written inside a model's equations."""
+"""Breakpoints in time that are written inside a model's equations."""
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from jaxtyping import ArrayLike, Float
 
 from .._util.values import Scalar
 
 
-class Schedule(Protocol):
-    """The model's counterpart of a stimulus's edges.
+class Setting(NamedTuple):
+    """What a schedule reads of a trial."""
 
-    The solver ends a step at each edge. In between, `held` keeps the equations on one smooth piece.
+    parameters: Sequence[Scalar]
+    y0: Float[ArrayLike, " state"]
+    t0: Scalar
+    t1: Scalar
+
+
+class Schedule(Protocol):
+    """The model's counterpart of a stimulus's breakpoints.
+
+    The solver ends a step at each breakpoint. In between, `held` keeps the equations on one smooth piece.
     """
 
-    def begin(self, trial: Any) -> Any:
-        """`held` just before `t0`."""
+    def begin(self, setting: Setting, t: Scalar) -> Any:
+        """`held` just before `t`."""
         ...
 
-    def rates(self, trial: Any, held: Any, t: Scalar, y: Any, current: Scalar) -> Any:
+    def rates(self, setting: Setting, held: Any, t: Scalar, y: Any, current: Scalar) -> Any:
         """The vector field on the present piece."""
         ...
 
-    def edges(self, trial: Any, held: Any) -> list[Scalar]:
-        """The next edge of each switch; infinity for one that has no more."""
+    def breakpoints(self, setting: Setting, held: Any) -> list[Scalar]:
+        """The next breakpoint of each switch; infinity for one that has no more."""
         ...
 
-    def passing(self, trial: Any, held: Any, switch: Any, t: Scalar) -> Any:
-        """`held` after the edge of one switch, which is at `t`."""
+    def passing(self, setting: Setting, held: Any, switch: Any, t: Scalar) -> Any:
+        """`held` after the breakpoint of one switch, which is at `t`."""
         ...
 
-    def is_over(self, trial: Any, held: Any) -> Any:
-        """Whether every edge lies behind, apart from those that recur for ever."""
+    def is_over(self, setting: Setting, held: Any) -> Any:
+        """Whether every breakpoint lies behind, apart from those that recur for ever."""
         ...
 
-    def varies(self, trial: Any, held: Any) -> Any:
-        """Whether time has an effect now, smoothly or through edges that recur."""
+    def varies(self, setting: Setting, held: Any) -> Any:
+        """Whether time has an effect now, smoothly or through breakpoints that recur."""
         ...
 
-    def horizon(self, trial: Any, held: Any) -> Scalar:
-        """The latest edge that is known, of those that do not recur."""
+    def horizon(self, setting: Setting, held: Any) -> Scalar:
+        """The latest breakpoint that is known, of those that do not recur."""
         ...

@@ -1,11 +1,14 @@
-"""A vector field linearised at one point: unrolled when small and sparse, dense otherwise."""
+"""A vector field with its Jacobian and its linear solve: unrolled when small and sparse, else dense.
 
-from collections.abc import Callable
+Every array has lanes on its last axis, so that each operation runs along memory.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from .._xla import jacobian
 from .._xla.scalars import ELEMENTWISE, REARRANGING, scalar_jaxpr
@@ -18,133 +21,91 @@ _MOST_FACTORS = 150
 # What XLA's single-kernel emitter is known to handle. It has no scatter, sort or library call.
 _SIMPLE = ELEMENTWISE | {*REARRANGING, "jit", "custom_jvp_call", "dynamic_slice", "gather", "iota"}
 
-Field = Callable[[Any, Any], Any]
-Blocks = list[Any]
-"""A state in pieces: one scalar for each element when unrolled, or else one flat array."""
-
-
-class Structure(NamedTuple):
-    """What the traced equations say about a vector field."""
-
-    unrolled: bool
-    """Whether its linear systems are solved by unrolled elimination."""
-    simple: bool
-    """Whether a loop of steps on it can be compiled as one kernel."""
-    autonomous: bool
-    """Whether it ignores the time."""
+Lanes = Float[Array, " lane"]
+States = Float[Array, "state lane"]
+Solve = Callable[[States], Sequence[Lanes] | States]
 
 
 class Linearisation(NamedTuple):
-    """A vector field on `Blocks`, with what a Rosenbrock step needs of it at one point."""
-
-    y: Blocks
-    f: Blocks
-    df_dt: list[Any | None]
-    field: Callable[[Any, Blocks], Blocks]
-    solver: Callable[[Any, Any], Callable[[Blocks], Blocks]]
-    """`solver(a, h)` solves with the matrix `a I - h J`."""
-    restore: Callable[[Blocks], Any]
+    f: States
+    by_time: States
+    by_input: States
+    jacobian: elimination.Entries | Float[Array, "state state lane"]
 
 
-def _elements(tree: Any) -> Blocks:
-    leaves = map(jnp.asarray, jax.tree.leaves(tree))
-    return [x for leaf in leaves for x in (leaf.ravel() if leaf.ndim else [leaf])]
+class Equations:
+    """`field(t, u, y, *args)`, written for one lane, where `u` is a scalar input.
 
+    The methods take each of `args` either with a last axis of lanes or as all lanes share it.
+    """
 
-def _restore(like: Any, elements: Blocks) -> Any:
-    supply = iter(elements)
+    def __init__(self, field: Callable[..., Any], y: Any, *args: Any) -> None:
+        size, scalar = y.shape[0], jax.ShapeDtypeStruct((), y.dtype)
+        self.size, self._ranks, self._order = size, [len(x.shape) for x in args], None
+        if size <= _MOST_STATES:
+            traced = scalar_jaxpr(
+                lambda t, u, *xs: list(field(t, u, jnp.stack(xs[:size]), *xs[size:])),
+                *[scalar] * (2 + size),
+                *args,
+            )
+            pattern = [(i, j) for j in range(size) for i in jacobian.reached(traced.jaxpr, 2 + j)]
+            order, factors = elimination.plan(size, pattern)
+            self._order = order if factors <= _MOST_FACTORS else None
+        if self._order is None:
+            traced = jax.make_jaxpr(field)(scalar, scalar, y, *args)
+        self._traced = traced  # pyright: ignore[reportPossiblyUnboundVariable]
+        jaxpr = self._traced.jaxpr
+        self.simple = bool(self._order) and _SIMPLE.issuperset(jacobian.primitives(jaxpr))
+        """Whether a loop of steps can be compiled as one kernel."""
+        self.autonomous = not jacobian.reached(jaxpr, 0)
+        # Under `jit`, each is traced and differentiated once, however often it is used.
+        self.rates, self.linearise = jax.jit(self._rates), jax.jit(self._linearise)
 
-    def fill(leaf: Any) -> Any:
-        items = [next(supply) for _ in range(jnp.size(leaf))]
-        return jnp.stack(items).reshape(jnp.shape(leaf)) if jnp.ndim(leaf) else items[0]
+    def _evaluate(self, arguments: Sequence[Any], by: Sequence[int] = ()) -> Any:
+        return jacobian.evaluate(self._traced.jaxpr, self._traced.consts, arguments, by=by)
 
-    return jax.tree.map(fill, like)
+    def _on_lanes(self, function: Any, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> Any:
+        own = [t, u, *y] if self._order else [t, u, y]
+        axes = [-1 if x.ndim > rank else None for x, rank in zip(args, self._ranks, strict=True)]
+        return jax.vmap(function, ([-1] * len(own) + axes,), -1)([*own, *args])
 
+    def _rates(self, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> States:
+        rates = self._on_lanes(lambda xs: self._evaluate(xs)[0], t, u, y, args)
+        return jnp.stack(rates) if self._order else rates[0]
 
-def _unroll(field: Field, t: Any, y: Any) -> tuple[Any, tuple[int, ...]] | None:
-    """The field's scalar jaxpr, with time as last argument, and its pivots; None if too large."""
-    size = sum(map(jnp.size, jax.tree.leaves(y)))
-    if size > _MOST_STATES:
-        return None
-    traced = scalar_jaxpr(
-        lambda *xs: _elements(field(xs[-1], _restore(y, list(xs[:-1])))), *_elements(y), t
-    )
-    pattern = [(i, j) for j in range(size) for i in jacobian.reached(traced.jaxpr, j)]
-    order, factors = elimination.plan(size, pattern)
-    return (traced, order) if factors <= _MOST_FACTORS else None
+    def _linearise(self, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> Linearisation:
+        def dense(xs: list[Any]) -> Linearisation:
+            def rates(*own: Any) -> tuple[Any, Any]:
+                (f,), _ = self._evaluate([*own, *xs[3:]])
+                return f, f
 
+            slopes, f = jax.jacfwd(rates, (0, 1, 2), has_aux=True)(*xs[:3])
+            return Linearisation(f, *slopes)
 
-def structure(field: Field, t: Any, y: Any) -> Structure:
-    unrolled = _unroll(field, t, y)
-    if unrolled is None:
-        whole = jax.make_jaxpr(field)(t, y).jaxpr
-        return Structure(False, False, not jacobian.reached(whole, 0))
-    jaxpr = unrolled[0].jaxpr
-    simple = _SIMPLE.issuperset(jacobian.primitives(jaxpr))
-    return Structure(True, simple, not jacobian.reached(jaxpr, -1))
+        if not self._order:
+            return self._on_lanes(dense, t, u, y, args)
+        columns, zero = range(2 + self.size), jnp.zeros_like(t)
+        f, entries = self._on_lanes(lambda xs: self._evaluate(xs, columns), t, u, y, args)
+        drifts = (jnp.stack([entries.get((i, j), zero) for i in range(self.size)]) for j in (0, 1))
+        matrix = {(i, j - 2): entry for (i, j), entry in entries.items() if j >= 2}
+        return Linearisation(jnp.stack(f), *drifts, matrix)
 
+    def matrix(self, at: Linearisation) -> Float[Array, "state state lane"]:
+        """The Jacobian with its zeros."""
+        if not isinstance(entries := at.jacobian, dict):
+            return entries
+        states, zero = range(self.size), jnp.zeros_like(at.f[0])
+        rows = [entries.get((i, j), zero) for i in states for j in states]
+        return jnp.stack(rows).reshape(self.size, self.size, -1)
 
-def plain(field: Field) -> Field:
-    """The same field, in the scalar operations that `Structure.simple` speaks of."""
-
-    def rewritten(t: Any, y: Any) -> Any:
-        unrolled = _unroll(field, t, y)
-        if unrolled is None:
-            return field(t, y)
-        traced = unrolled[0]
-        return _restore(y, jacobian.evaluate(traced.jaxpr, traced.consts, [*_elements(y), t])[0])
-
-    return rewritten
-
-
-def linearise(field: Field, t: Any, y: Any) -> Linearisation:
-    unrolled = _unroll(field, t, y)
-    return _dense(field, t, y) if unrolled is None else _sparse(*unrolled, t, y)
-
-
-def _sparse(traced: Any, order: tuple[int, ...], t: Any, y: Any) -> Linearisation:
-    size, start = len(order), _elements(y)
-    f, entries = jacobian.evaluate(traced.jaxpr, traced.consts, [*start, t], by=range(size + 1))
-    # Under `jit`, these are traced and differentiated once, not once for each stage.
-    call = jax.jit(lambda consts, arguments: jacobian.evaluate(traced.jaxpr, consts, arguments)[0])
-    substitute = jax.jit(elimination.substitute, static_argnums=1)
-
-    def solver(a: Any, h: Any) -> Callable[[Blocks], Blocks]:
-        matrix = {(i, j): -h * entry for (i, j), entry in entries.items() if j < size}
-        for i in range(size):
-            matrix[i, i] = matrix.get((i, i), jnp.zeros_like(start[i])) + a
-        factors = elimination.factorise(matrix, order)
-        return lambda right: substitute(factors, order, right)
-
-    return Linearisation(
-        y=start,
-        f=f,
-        df_dt=[entries.get((i, size)) for i in range(size)],
-        field=lambda t, blocks: call(traced.consts, [*blocks, t]),
-        solver=solver,
-        restore=lambda blocks: _restore(y, blocks),
-    )
-
-
-def _dense(field: Field, t: Any, y: Any) -> Linearisation:
-    start, unravel = ravel_pytree(y)
-
-    @jax.jit
-    def flat(t: Any, x: Any) -> Any:
-        return ravel_pytree(field(t, unravel(x)))[0]
-
-    f, df_dt = jax.jvp(lambda t: flat(t, start), (t,), (jnp.ones_like(t),))
-    matrix = jax.jacfwd(flat, argnums=1)(t, start)
-
-    def solver(a: Any, h: Any) -> Callable[[Blocks], Blocks]:
-        factors = jax.scipy.linalg.lu_factor(a * jnp.eye(start.size, dtype=f.dtype) - h * matrix)
-        return lambda right: [jax.scipy.linalg.lu_solve(factors, right[0])]
-
-    return Linearisation(
-        y=[start],
-        f=[f],
-        df_dt=[df_dt],
-        field=lambda t, blocks: [flat(t, blocks[0])],
-        solver=solver,
-        restore=lambda blocks: unravel(blocks[0]),
-    )
+    def solver(self, at: Linearisation, a: float, h: Lanes) -> Solve:
+        """What solves linear systems with the matrix `a I - h J`."""
+        if not isinstance(at.jacobian, dict):
+            shifted = a * jnp.eye(self.size, dtype=h.dtype)[..., None] - h * at.jacobian
+            lu = jax.vmap(jax.scipy.linalg.lu_factor, -1)(shifted)
+            return lambda right: jax.vmap(jax.scipy.linalg.lu_solve, (0, -1), -1)(lu, right)
+        matrix = {index: -h * entry for index, entry in at.jacobian.items()}
+        for i in range(self.size):
+            matrix[i, i] = matrix.get((i, i), jnp.zeros_like(h)) + a
+        factors, order = elimination.factorise(matrix, self._order or ()), self._order or ()
+        return lambda right: elimination.substitute(factors, order, list(right))

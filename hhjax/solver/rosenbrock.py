@@ -1,14 +1,15 @@
-"""Rodas5P, a stiff Rosenbrock method, as a diffrax solver."""
+"""One step of Rodas5P, a stiff Rosenbrock method, for the engine and for diffrax alike."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
-import diffrax
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
 from .._xla.fusion import once
-from .linearisation import Blocks, linearise
+from .linearisation import Equations, Lanes, States
 
 # Steinebach 2023, BIT Numerical Mathematics 63:27, in the form of Hairer and Wanner:
 #   (I / gamma - h J) k_s = h f(t + c_s h, y + sum A_sj k_j) + sum C_sj k_j + h^2 d_s df/dt
@@ -36,8 +37,8 @@ _C = (
     (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
      -40.06618937091002, -54.66780262877968, -9.48861652309627),
 )
-_NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
-          1.0, 1.0, 1.0)
+NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
+         1.0, 1.0, 1.0)
 _D = (0.21193756319429014, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
       2.325825639765069, 0.0, 0.0, 0.0)
 _DENSE = (
@@ -50,81 +51,88 @@ _DENSE = (
 )
 # fmt: on
 
-
-def _combine(weights: Sequence[float], stages: list[Blocks], onto: Blocks | None = None) -> Blocks:
-    for weight, stage in zip(weights, stages, strict=True):
-        terms = [weight * k for k in stage]
-        onto = terms if onto is None else [a + b for a, b in zip(onto, terms, strict=True)]
-    assert onto is not None
-    return onto
+_STAGES = len(NODES)
 
 
-class PolynomialInterpolation(diffrax.AbstractLocalInterpolation):
-    """A step as a polynomial in its elapsed fraction, with the constant coefficient first."""
-
-    t0: Any
-    t1: Any
-    coefficients: tuple[Any, ...]
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        length = self.t1 - self.t0
-        fraction = (t0 - self.t0) / jnp.where(length == 0, 1, length)
-        return jax.tree.map(lambda *c: horner(c, fraction), *self.coefficients)
+def _square(rows: Sequence[Sequence[float]]) -> np.ndarray:
+    return np.array([[*row, *[0.0] * (_STAGES - len(row))] for row in rows])
 
 
-def horner(coefficients: Sequence[Any], x: Any) -> Any:
-    """A polynomial's value, with the constant coefficient first."""
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
+# Row `s` gives the state of stage `s`, and one more row the state after the step.
+_ADVANCE = _square([(), *_A, *((*_A[-1], *[1.0] * k) for k in (1, 2, 3))])
+_COUPLING = _square(_C)
+# y(x) = y0 + x (y1 - y0) + x (1 - x) (p + q x + r x^2), multiplied out.
+_P, _Q, _R = np.array(_DENSE)
 
 
-class Rodas5P(diffrax.AbstractAdaptiveSolver):
-    """Steinebach's L-stable Rosenbrock method of order 5, with dense output of order 4.
+class Stride(NamedTuple):
+    """An attempted step."""
 
-    This is the solver behind every call. It also works in `diffrax.diffeqsolve`, on any ODE. Its
-    linear solve follows the zeros of the Jacobian, which it reads from the traced vector field.
+    y: States
+    error: States
+    stages: Float[Array, "stage state lane"]
+    velocity: States
+    """At its start."""
+
+
+class Method(NamedTuple):
+    """What step control needs to know of a solver."""
+
+    powers: Float[np.ndarray, "power stage"]
+    """Row `k` weighs the stages in the dense output's term of the power `k + 1`."""
+    growth: Callable[[Lanes], Lanes]
+    """By how much a step could grow, given its error in units of the tolerance."""
+
+
+def _growth(error: Lanes) -> Lanes:
+    # The power -3/16 stands in for -1/5: square roots vectorise, and `pow` does not.
+    eighth = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
+    return 1 / (eighth * jnp.sqrt(eighth))
+
+
+RODAS5P = Method(np.array([_ADVANCE[-1] + _P, _Q - _P, _R - _Q, -_R]), _growth)
+
+
+def combine(weights: Any, stages: Float[Array, "stage *rest"]) -> Float[Array, "*rest"]:
+    """A weighted sum of the first stages, spelt out so that it can be part of one kernel."""
+    terms = [weights[j] * stages[j] for j in range(len(weights))]
+    return sum(terms[1:], terms[0])
+
+
+def step(
+    equations: Equations,
+    args: Sequence[Any],
+    t: Lanes,
+    y: States,
+    h: Lanes,
+    inputs: Float[Array, "stage lane"],
+    slope: Lanes,
+) -> Stride:
+    """Step from `t` by `h`, given the input at each of the `NODES` and its `slope` at `t`.
+
+    The stages are a loop, since compile time follows the number of copies of the field.
     """
+    at = equations.linearise(t, inputs[0], y, args)
+    f, drift = once((at.f, h * (at.by_time + slope * at.by_input)))
+    solve = equations.solver(at, 1 / _GAMMA, h)
+    tableau = np.column_stack([_ADVANCE[:-1], _COUPLING, NODES, _D]).astype(h.dtype)
 
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = PolynomialInterpolation
+    def keep(stages: Any, s: Any, solved: Any) -> Any:
+        if not isinstance(solved, list):
+            return lax.dynamic_update_index_in_dim(stages, solved, s, 0)
+        for i, row in enumerate(solved):
+            stages = lax.dynamic_update_slice(stages, row[None, None], (s, i, 0))
+        return stages
 
-    def order(self, terms: Any) -> int:
-        return 5
+    def stage(s: Any, stages: Any) -> Any:
+        row = lax.dynamic_index_in_dim(
+            jnp.asarray(tableau), s, keepdims=False, allow_negative_indices=False
+        )
+        advance, coupling, node, d = row[:7], row[8:15], row[-2], row[-1]
+        u = lax.dynamic_index_in_dim(inputs, s, keepdims=False, allow_negative_indices=False)
+        rates = equations.rates(t + node * h, u, once(y + combine(advance, stages)), args)
+        return keep(stages, s, solve(h * (rates + d * drift) + combine(coupling, stages)))
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
-        t0 = jnp.asarray(t0, dtype=jnp.result_type(t0, t1, float))
-        # `h` has the sign of the direction of integration; `t1 - t0` is in diffrax's own time.
-        h, span = terms.contr(t0, t1), t1 - t0
-        at = linearise(lambda t, y: terms.vf(t, y, args), t0, y0)
-        solve = at.solver(1 / _GAMMA, h)
-        stages: list[Blocks] = []
-        y, f = at.y, at.f
-        for s, (node, d) in enumerate(zip(_NODES, _D, strict=True)):
-            if s:
-                f = at.field(t0 + node * span, y)
-            right = [
-                h * (rate if drift is None or not d else rate + d * span * drift)
-                for rate, drift in zip(f, at.df_dt, strict=True)
-            ]
-            stages.append(solve(_combine(_C[s], stages, right)))
-            if s < len(_A):
-                y = once(_combine(_A[s], stages, at.y))
-            else:
-                y = once([a + k for a, k in zip(y, stages[-1], strict=True)])
-        # y(x) = y0 + x (y1 - y0) + x (1 - x) (p + q x + r x^2), multiplied out.
-        rows = zip(at.y, y, *(_combine(weights, stages) for weights in _DENSE), strict=True)
-        powers = zip(*((a, b - a + p, q - p, r - q, -r) for a, b, p, q, r in rows), strict=True)
-        dense = {"coefficients": tuple(at.restore(list(power)) for power in powers)}
-        return at.restore(y), at.restore(stages[-1]), dense, None, diffrax.RESULTS.successful
+    stages = keep(jnp.zeros((_STAGES, *y.shape), y.dtype), 0, solve(h * (f + _D[0] * drift)))
+    stages = lax.fori_loop(1, _STAGES, stage, stages)
+    return Stride(once(y + combine(_ADVANCE[-1].tolist(), stages)), stages[-1], stages, f)

@@ -1,89 +1,88 @@
-"""From a block's rows of numbers to its variables."""
+"""From a block's rows of parameters to its variables."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .._util.arrays import choose, distinct, join, length, take
 from .._util.errors import Result
-from .._util.values import take
-from ..engine import attractor, monitor
-from ..experiment.trial import ParameterRef, Trial
+from ..engine import attractor, phase
+from ..engine.jobs import Job, Limits, Sampling, Setup, prepare
+from ..engine.runner import Layout, Runner, Runs, in_lanes
+from ..experiment.trial import Columns, Trial, is_valid
 from ..trials.classify import UNDECIDED, outcome_of
-from . import engine, shortcuts
+from . import lead_in
 from .recording import Recording
-from .shortcuts import Columns
 from .variables import OUTCOME_FIELDS
 
+# Samples of all states are held for only so many numbers at a time.
+_MOST_SAMPLED = 2**24
 
-class Job(NamedTuple):
+
+class Task(NamedTuple):
     """What all blocks of a sweep share. Given it, no trial's result depends on its block."""
 
     trial: Trial
-    limits: monitor.Limits
-    layout: engine.Layout
+    limits: Limits
+    layout: Layout
     fork: float
     """The end of the shared lead-in; NaN if there is none."""
     recording: Recording = Recording()
 
 
-def _controls(trial: Trial, columns: Columns) -> tuple[dict[ParameterRef, np.ndarray], np.ndarray]:
-    """The distinct trials that are left once the probe is silenced, and which one each row has."""
-    probe = ("stimulus", trial.probe_index)
-    others = [place for place in columns if (place.owner, place.position) != probe]
-    distinct, index = shortcuts.distinct(columns, others)
-    controls = dict(zip(others, distinct.T, strict=True))
-    assert trial.probe_index is not None
-    # The probe keeps its place, so that nothing recompiles, but not an onset that could be late.
-    start = controls.get(ParameterRef("trial", "t0"), np.full(len(distinct), trial.t0))
-    controls[ParameterRef("stimulus", "onset", trial.probe_index)] = start
-    controls[ParameterRef("stimulus", "amplitude", trial.probe_index)] = np.zeros(len(distinct))
-    return controls, index
+def _run(task: Task, setup: Setup, columns: Columns) -> tuple[Job, Runs, np.ndarray | None]:
+    trial, kept, table, before = task.trial, task.recording, setup.table, None
+    runner = Runner(setup.cell, outcome=True, layout=task.layout)
+    jobs = setup.jobs(columns, task.limits, is_valid(trial, columns))
+    jobs = phase.timed(runner, jobs, table, phase.phased(trial))
+    sampling = Sampling.even if kept.ts is None else Sampling.table
+    jobs = jobs.having(verdict_rtol=task.limits.rtol, sampling=sampling)
+    runner, size = runner.but(room=kept.room), length(jobs)
+    if trial.probe_index is None:
+        return jobs, runner(jobs, table), None
+    if not np.isnan(task.fork):
+        before, jobs = lead_in.run(runner, jobs, table, lead_in.varied(trial, columns), task.fork)
+    controls = jobs.without([trial.probe_index])
+    rows, index = distinct(controls)
+    both = runner(join([jobs, take(controls, rows)]), table)
+    found, control = take(both, slice(size)), take(both.record, size + index)
+    decided = (found.record.result == Result.ok) & (control.result == Result.ok)
+    switched = choose(decided, attractor.differ(found.record.attractor, control.attractor), np.nan)
+    return jobs, lead_in.rejoin(before, found) if before else found, switched
 
 
-def _runs(job: Job, columns: Columns) -> tuple[engine.Rows, np.ndarray | None]:
-    trial, limits, layout = job.trial, job.limits, job.layout
-    if trial.probe is None:
-        return engine.run(trial, columns, limits, layout), None
-    size = engine.length(columns)
-    lead = shortcuts.lead_in(trial, columns, limits, layout, job.fork)
-    controls, index = _controls(lead.trial, lead.columns)
-    table = engine.concatenate(lead.trial, lead.columns, controls)
-    both = engine.run(lead.trial, table, lead.limits, layout)
-    rows = shortcuts.rejoin(lead, take(both, slice(size)))
-    control = take(both, size + index)
-    decided = (rows.result == Result.ok) & (control.result == Result.ok)
-    return rows, np.where(decided, attractor.differ(rows.attractor, control.attractor, np), np.nan)
-
-
-def runs(
-    trial: Trial, columns: Columns, limits: monitor.Limits
-) -> tuple[engine.Rows, np.ndarray | None]:
+def runs(trial: Trial, columns: Columns, limits: Limits) -> tuple[Runs, np.ndarray | None]:
     """The run of each row of `columns`, and whether the probe switched it, if there is a probe."""
-    fork = shortcuts.fork(trial, columns, grid=False)
-    trial, columns = shortcuts.timed(trial, columns, limits)
-    return _runs(Job(trial, limits, engine.choose_layout(), fork), columns)
+    task = Task(trial, limits, in_lanes(), lead_in.fork(trial, columns, grid=False))
+    return _run(task, prepare(trial), columns)[1:]
 
 
-def compute(job: Job, columns: Columns) -> dict[str, np.ndarray]:
-    """Every variable, for each row of `columns`."""
-    trial, columns = shortcuts.timed(job.trial, columns, job.limits)
-    rows, switched = _runs(job._replace(trial=trial), columns)
-    report, result, kept = rows.report, rows.result, job.recording
+def _variables(task: Task, setup: Setup, columns: Columns) -> dict[str, np.ndarray]:
+    jobs, found, switched = _run(task, setup, columns)
+    report, result, kept = found.record.report, found.record.result, task.recording
     ran = np.isin(result, (Result.ok, *UNDECIDED))
-    found = outcome_of(trial, rows.attractor, result, np)
+    outcome = outcome_of(task.trial, found.record.attractor, result)
     values = {
-        **{name: getattr(found, name) for name in OUTCOME_FIELDS},
-        "spike_count": np.where(ran, report.spike_count, -1),
-        "last_spike": np.where(ran, report.last_spike, np.nan),
-        "final": np.where(ran[:, None], report.final, np.nan),
+        **{name: getattr(outcome, name) for name in OUTCOME_FIELDS},
+        "spike_count": choose(ran, report.spike_count, -1),
+        "last_spike": choose(ran, report.marks.last_spike, np.nan),
+        "final": choose(ran, report.marks.final, np.nan),
     }
     if switched is not None:
         values["switched"] = switched
     if kept.spikes:
-        values["spike_times"] = np.where(ran[:, None], report.spike_times, np.nan)
+        values["spike_times"] = choose(ran, found.traces.spike_times[:, : kept.spikes], np.nan)
         result = np.where(ran & (report.spike_count > kept.spikes), Result.max_spikes, result)
     if kept.states or kept.measures:
-        more, traced = kept.run(trial, columns, job.limits, rows, job.layout.threads)
+        more, traced = kept.read(task.trial, setup, jobs, found, outcome)
         values |= more
         result = np.where(ran & (traced != Result.ok), traced, result)
     return values | {"result": result}
+
+
+def compute(task: Task, columns: Columns) -> dict[str, np.ndarray]:
+    """Every variable, for each row of `columns`."""
+    setup, size = prepare(task.trial, task.recording.ts), length([*columns.values()])
+    numbers = size * task.recording.room.places(setup.cell.size, False)[1]
+    parts = np.array_split(np.arange(size), min(1 + numbers // _MOST_SAMPLED, size))
+    return join([_variables(task, setup, {p: x[i] for p, x in columns.items()}) for i in parts])

@@ -1,8 +1,10 @@
 """Blocks spread over a Dask cluster. Results come back to the caller, so workers need no disk."""
 
-import functools
+import contextlib
 import itertools
 import pickle
+import sys
+import sysconfig
 from collections.abc import Generator, Iterable
 from typing import Any
 
@@ -11,9 +13,11 @@ import numpy as np
 
 from .._util import extras
 from .._util.errors import Error, InputError, Result
+from .._xla.fingerprint import fingerprint
+from ..engine import cell
+from ..experiment.trial import Columns
 from . import blocks
 from .design import Block, Design
-from .shortcuts import Columns
 
 # Blocks under way for each thread of the cluster. More would only sit in memory.
 _AHEAD = 2
@@ -40,31 +44,56 @@ def threads(client: Any) -> int:
     return max(sum(client.nthreads().values()), 1)
 
 
-# One copy for each worker, since a model's class and a measure compile by their identity.
-_unpack = functools.lru_cache(maxsize=2)(pickle.loads)
+def _meaning(task: blocks.Task) -> str | None:
+    """What the equations and the measures compute, if two processes can compare that."""
+    own, kept = cell.read(task.trial.model)[0].mark, task.recording
+    measures = fingerprint(kept.probe(task.trial)[1] if kept.measures else None)
+    return own.digest + measures.digest if own.portable and measures.portable else None
 
 
-def _compute(packed: bytes, double: bool, columns: Columns) -> dict[str, np.ndarray]:
+def _pack(task: blocks.Task) -> bytes:
+    """The user's own modules go by value, since a worker's copy of one may be out of date."""
+    cloudpickle = extras.require("cloudpickle", "cluster", "client=")
+    installed = tuple(sysconfig.get_paths()[kind] for kind in ("stdlib", "purelib", "platlib"))
+    skipped = {*cloudpickle.list_registry_pickle_by_value(), __name__.partition(".")[0]}
+    with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
+        for name, module in list(sys.modules.items()):
+            file = getattr(module, "__dict__", {}).get("__file__") or installed[0]
+            own = not file.startswith(installed) and "-packages" not in file
+            if own and module.__name__ == name and not skipped & {name, name.partition(".")[0]}:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(task)
+    try:
+        return cloudpickle.dumps(task)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"The model or a measure cannot be sent to a worker: {error}.") from error
+
+
+def _compute(packed: bytes, meaning: str | None, double: bool, columns: Columns) -> dict[str, Any]:
     # A worker that was started elsewhere has its own environment.
-    jax.config.update("jax_enable_x64", double)
-    return blocks.compute(_unpack(packed), columns)
+    with jax.enable_x64(double):
+        task = pickle.loads(packed)
+        if _meaning(task) != meaning:
+            raise Error(
+                "On a worker, the model or a measure computes something else than it does here. "
+                "Give the workers the same code and the same version of JAX, and restart them."
+            )
+        return blocks.compute(task, columns)
 
 
 def compute(
-    client: Any, job: blocks.Job, plan: Design, todo: Iterable[Block]
+    client: Any, task: blocks.Task, plan: Design, todo: Iterable[Block]
 ) -> Generator[tuple[Block, dict[str, np.ndarray]], None, None]:
     """Each block with its variables, in the order in which they finish."""
-    distributed, cloudpickle = _distributed(), extras.require("cloudpickle", "cluster", "client=")
-    try:
-        packed = cloudpickle.dumps(job._replace(layout=job.layout._replace(threads=1)))
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(f"The model or a measure cannot be sent to a worker: {error}.") from error
+    task = task._replace(layout=task.layout._replace(threads=1))
+    distributed, sent = _distributed(), (_pack(task), _meaning(task))
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
     waiting, running, finishing = iter(todo), {}, distributed.as_completed()
 
     def submit() -> None:
         for block in itertools.islice(waiting, max(_AHEAD * threads(client) - len(running), 0)):
-            future = client.submit(_compute, packed, double, plan.columns(block), pure=False)
+            future = client.submit(_compute, *sent, double, plan.columns(block), pure=False)
             running[future] = block
             finishing.add(future)
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import __version__
-from ..engine import protocol
-from ..engine.monitor import Limits
+from .._util.values import on_device
+from ..engine.jobs import Limits
 from ..experiment.trial import ParameterRef, Trial, read, write
 from ..models.base import Model, parameters
 from .design import Design
@@ -95,7 +95,7 @@ def _samples(trial: Trial, places: list[ParameterRef]) -> tuple[Any, Any]:
     points[:, -1] = np.geomspace(1e-2, 1e5, _SAMPLES)
 
     def rates(point: Any) -> Any:
-        changed = write(protocol.on_device(trial), dict(zip(places, point, strict=False)))
+        changed = write(on_device(trial), dict(zip(places, point, strict=False)))
         model: Model = changed.model
         return jnp.asarray(model.vector_field(point[-1], point[len(places) : -2], point[-2]))
 

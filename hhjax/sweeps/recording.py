@@ -1,32 +1,50 @@
 """What a sweep keeps on request: spike times, traces, and a user's own measures of a run."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Float, Int
 
-from .._util import workers
+from .._util.arrays import choose, in_batches, real
 from .._util.errors import InputError, Result, unknown
-from .._util.values import as_count, as_floats, enforce, evolve, take
-from .._xla.compiling import compiled
-from ..engine import attractor, monitor, protocol
-from ..experiment.trial import ParameterRef, Trial, anonymous, read, references, write
+from .._util.values import as_count, as_floats, enforce, on_device
+from .._xla import programs
+from .._xla.fingerprint import fingerprint
+from ..engine import attractor, phase
+from ..engine.jobs import T0, T1, Job, Setup
+from ..engine.runner import Runs
+from ..engine.samples import Room
+from ..experiment.trial import ParameterRef, Trial, references, write
 from ..models.base import voltage_index
-from ..trials.classify import outcome_of
+from ..trials.classify import Outcome, outcome_of
 from ..trials.run import Run, tracing
-from ..trials.simulate import SPIKE_ROOM, sample_rules, simulate
-from . import engine
-from .shortcuts import Columns
+from ..trials.simulate import EVEN_POINTS, SPIKE_ROOM, sample_rules
+from ..trials.solution import statistics
 
-# Trials that are traced in one call. A fixed number, so that a new size does not recompile.
-_CPU_BATCH, _ACCELERATOR_BATCH = 16, 1024
+# Trials that are measured in one call. A fixed number, so that a new size does not recompile.
+_BATCH = 64
 
 Measures = Mapping[str, Callable[[Run], Any]]
+
+
+class _Seen(NamedTuple):
+    """What a measure is given. A store knows its measures by their trace on just these, in this
+    order, so anything more must be passed only to the measures that read it."""
+
+    row: Float[Any, " parameter"]
+    ts: Float[Any, " time"]
+    ys: Float[Any, "time state"]
+    final: Float[Any, " state"]
+    spike_times: Float[Any, " spike"]
+    spike_count: Int[Any, ""]
+    result: Int[Any, ""]
+    stats: dict[str, Int[Any, ""]]
+    outcome: Outcome
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,97 +56,66 @@ class Recording:
     ts: np.ndarray | None = None
     measures: Measures = dataclasses.field(default_factory=dict)
 
-    @functools.cached_property
-    def _measure(self) -> Callable[..., dict[str, Any]]:
-        """Compiled anew for each sweep, as a measure may read values that have changed since."""
-        return eqx.filter_jit(eqx.filter_vmap(self._measure_one, in_axes=(None, 0, 0, 0)))
-
-    def _measure_one(self, trial: Trial, row: Any, solution: Any, outcome: Any) -> dict[str, Any]:
-        own = _with_row(protocol.on_device(trial), row)
-        run = Run(**vars(solution) | {"trial": own}, _classify=lambda: outcome)
-        found = {}
-        for name, function in self.measures.items():
-            with tracing(f"The measure {name!r}"):
-                value = function(run)
-            if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-                raise InputError(f"The measure {name!r} must return a number or an array.")
-            found[name] = jnp.asarray(value, float)
-        return found
-
-    def probe(self, trial: Trial, limits: monitor.Limits) -> tuple[dict[str, tuple[int, ...]], Any]:
-        """Each measure's shape, and the closed jaxpr of them all."""
-        row = np.array([read(trial, place) for place in references(trial)], jnp.result_type(float))
-        solution = eqx.filter_eval_shape(_simulate_one, trial, row, self.ts, limits, self._room)
-        outcome = jax.eval_shape(
-            lambda y: outcome_of(trial, attractor.undecided(y), np.int32(0)), trial.y0
-        )
-        traced, shapes = jax.make_jaxpr(
-            functools.partial(self._measure_one, trial), return_shape=True
-        )(row, solution, outcome)
-        return {name: shapes[name].shape for name in self.measures}, traced
-
     @property
-    def _room(self) -> int:
-        return max(self.spikes, SPIKE_ROOM)
+    def room(self) -> Room:
+        samples = (EVEN_POINTS if self.measures else 0) if self.ts is None else self.ts.size
+        return Room(max(self.spikes, SPIKE_ROOM if self.measures else 0), samples)
 
-    def run(
-        self,
-        trial: Trial,
-        columns: Columns,
-        limits: monitor.Limits,
-        rows: engine.Rows,
-        threads: int,
+    def probe(self, trial: Trial) -> tuple[dict[str, tuple[int, ...]], ClosedJaxpr]:
+        """Each measure's shape, and the closed jaxpr of them all, in the order of their names."""
+
+        def measure(seen: _Seen) -> dict[str, Any]:
+            own = write(on_device(trial), dict(zip(references(trial), seen.row, strict=True)))
+            run, found = Run(*seen[1:-1], own, _classify=lambda: seen.outcome), {}
+            for name, function in self.measures.items():
+                with tracing(f"The measure {name!r}"):
+                    value = function(run)
+                if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+                    raise InputError(f"The measure {name!r} must return a number or an array.")
+                found[name] = jnp.asarray(value, float)
+            return found
+
+        (spikes, times), size, whole = self.room, len(trial.y0), np.int32(0)
+        shapes = (len(references(trial)), times, (times, size), size, spikes)
+        floats: Any = [np.zeros(shape, real()) for shape in shapes]
+        outcome = outcome_of(trial, attractor.undecided(floats[3]), whole)
+        like = _Seen._make([*floats, whole, whole, statistics(whole, whole), outcome])
+        traced, found = jax.make_jaxpr(measure, return_shape=True)(like)
+        return {name: found[name].shape for name in self.measures}, traced
+
+    def read(
+        self, trial: Trial, setup: Setup, jobs: Job, runs: Runs, outcome: Outcome
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The traces and measures of trials whose outcomes are `rows`, and how their runs ended."""
-        size, names = engine.length(columns), trial.model.state_names
-        batch = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
-        table = engine.table(trial, columns).T
-        outcomes = outcome_of(trial, rows.attractor, rows.result, np)
-        plain = anonymous(trial)
-
-        def work(start: int, advance: Callable[[int], Any]) -> Any:
-            count = min(batch, size - start)
-            picks = start + np.arange(batch) % count
-            solutions = _simulate_batch(plain, table[picks], self.ts, limits, self._room)
-            values = {}
-            if self.measures:
-                outcome = take(outcomes, picks)
-                values = self._measure(trial, table[picks], solutions, outcome)
-            ys, result, values = jax.device_get((solutions.ys, solutions.result, values))
-            if not self.measures:  # A trace does not need the spike times.
-                result = np.where(result == Result.max_spikes, Result.ok, result)
-            for name, value in values.items():
-                ok = (result == Result.ok).reshape(-1, *[1] * (value.ndim - 1))
-                values[name] = np.where(ok, value, np.nan)
-            values |= {trace_name(name): ys[..., names.index(name)].copy() for name in self.states}
-            advance(count)
-            return take((values, result), slice(count))
-
-        parts = workers.share(work, range(0, size, batch), threads=threads)
-        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        """The traces and the measures, and each trial's result as far as those go."""
+        (record, (spikes, samples), _), names = runs, trial.model.state_names
+        report, values = record.report, jobs.parameters.T
+        result = np.where(report.complete, Result.ok, record.result).astype(np.int32)
+        if self.ts is not None:
+            first, last = self.ts[[0, -1]].astype(real())
+            result[(first < values[T0]) | (last > values[T1])] = Result.invalid
+        traces = {trace_name(name): samples[..., 1 + names.index(name)] for name in self.states}
+        found = choose(result == Result.ok, traces, dict.fromkeys(traces, np.nan))
+        if not self.measures:
+            return found, result
+        result[(result == Result.ok) & (report.spike_count > spikes.shape[1])] = Result.max_spikes
+        onsets = (ParameterRef("stimulus", "onset", i) for i in phase.phased(trial))
+        trial = write(trial, dict.fromkeys(onsets, trial.t0))
+        row, traced = values[[*map(setup.position, references(trial))]].T, self.probe(trial)[1]
+        arrays = (samples[..., 0], samples[..., 1:], report.marks.final, spikes, report.spike_count)
+        seen = _Seen(row, *arrays, result, statistics(record.steps, record.rejected), outcome)
+        mark, batched = fingerprint(traced), jax.vmap(jaxpr_as_fun(traced))
+        measured = in_batches(
+            lambda rows: programs.call(mark, "measures", batched, rows),
+            jax.tree.leaves(seen),
+            _BATCH,
+        )
+        for name, value in zip(sorted(self.measures), measured, strict=True):
+            found[name] = choose(result == Result.ok, value, np.nan)
+        return found, result
 
 
 def trace_name(state: str) -> str:
     return f"{state}_trace"
-
-
-def _with_row(trial: Trial, row: Any) -> Trial:
-    return write(trial, dict(zip(references(trial), row, strict=True)))
-
-
-def _simulate_one(trial: Trial, row: Any, ts: Any, limits: monitor.Limits, room: int) -> Any:
-    own = _with_row(protocol.on_device(trial), row)
-    solution = simulate(own, ts=ts, rtol=limits.rtol, max_steps=limits.max_steps, max_spikes=room)
-    return evolve(solution, trial=None)
-
-
-@compiled
-def _simulate_batch(trial: Trial, table: Any, ts: Any, limits: monitor.Limits, room: int) -> Any:
-    def one(row: Any) -> Any:
-        return _simulate_one(trial, row, ts, limits, room)
-
-    # Under `vmap` every trace is copied at every visit, which only an accelerator does for nothing.
-    return jax.lax.map(one, table) if jax.default_backend() == "cpu" else jax.vmap(one)(table)
 
 
 def recording(

@@ -11,13 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from .._util import progress as bars
+from .._util import workers
 from .._util.errors import Result
 from .._util.labels import count_results, warn_of_failures
 from .._util.values import enforce, tolerance
+from ..engine.runner import in_lanes, queue_length
 from ..experiment.trial import Trial, fixed_rules
 from ..trials.classify import MAX_STEPS, limits
 from ..trials.run import Run
-from . import blocks, cluster, description, engine, shortcuts, variables
+from . import blocks, cluster, description, lead_in, variables
 from . import store as stores
 from .design import Block, design, extent, from_table
 from .memory import Memory
@@ -30,15 +32,15 @@ _PIECES, _LEAST_FILLS = 24, 4
 _LARGEST_BLOCK_BYTES = 2**25
 
 
-def _block_size(schema: variables.Schema, layout: engine.Layout, pieces: int) -> int:
-    largest = min(layout.threads * layout.queue, _LARGEST_BLOCK_BYTES // schema.trial_bytes)
-    wanted = max(-(-schema.plan.size // pieces), layout.threads * layout.lanes * _LEAST_FILLS)
+def _block_size(schema: variables.Schema, lanes: int, threads: int, pieces: int) -> int:
+    largest = min(threads * queue_length(lanes), _LARGEST_BLOCK_BYTES // schema.trial_bytes)
+    wanted = max(-(-schema.plan.size // pieces), threads * lanes * _LEAST_FILLS)
     return max(min(wanted, largest), 1)
 
 
 def _fill(
     target: Memory | stores.Store,
-    job: blocks.Job,
+    task: blocks.Task,
     schema: variables.Schema,
     todo: Iterable[Block],
     client: Any,
@@ -47,9 +49,9 @@ def _fill(
     """Compute and write some blocks. Returns how often each `Result` occurred."""
     plan, counts = schema.plan, np.zeros(len(Result), int)
     if client is None:
-        computed = ((block, blocks.compute(job, plan.columns(block))) for block in todo)
+        computed = ((block, blocks.compute(task, plan.columns(block))) for block in todo)
     else:
-        computed = cluster.compute(client, job, plan, todo)
+        computed = cluster.compute(client, task, plan, todo)
     with contextlib.closing(computed):
         for block, values in computed:
             shaped = {name: x.reshape(extent(block) + x.shape[1:]) for name, x in values.items()}
@@ -123,17 +125,18 @@ def sweep(
     # What is wrong whatever the axes hold is the caller's mistake, and not one trial's.
     enforce(fixed_rules(trial, varied))
     kept = recording(trial, list(varied), record, ts, measure, max_spikes)
-    layout = engine.choose_layout(lanes, chunk)._replace(spikes=kept.spikes)
-    job = blocks.Job(trial, bounds, layout, shortcuts.fork(trial, varied, plan.grid), kept)
-    shapes, traced = kept.probe(trial, bounds) if kept.measures else ({}, None)
+    layout = in_lanes(lanes, chunk)
+    task = blocks.Task(trial, bounds, layout, lead_in.fork(trial, varied, plan.grid), kept)
+    shapes, traced = kept.probe(trial) if kept.measures else ({}, None)
     schema = variables.schema(
         trial, plan, kept, shapes, description.attributes(trial, plan, bounds)
     )
 
     if client is not None:
-        most = _block_size(schema, layout._replace(threads=1), _PIECES * cluster.threads(client))
+        most = _block_size(schema, layout.lanes or 1, 1, _PIECES * cluster.threads(client))
     else:
-        most = _block_size(schema, layout, _PIECES if store or bars.is_shown(progress) else 1)
+        pieces = _PIECES if store or bars.is_shown(progress) else 1
+        most = _block_size(schema, layout.lanes or 1, workers.count(), pieces)
     sides, done, counts = plan.block_shape(most), set(), np.zeros(len(Result), int)
     with contextlib.ExitStack() as stack:
         if store is None:
@@ -146,7 +149,7 @@ def sweep(
             counts += sum(count_results(target.results(plan.block(sides, i))) for i in done)
         todo = (plan.block(sides, i) for i in plan.block_indices(sides) if i not in done)
         advance = stack.enter_context(bars.bar(progress, plan.size, "trials", int(counts.sum())))
-        counts += _fill(target, job, schema, todo, client, advance)
+        counts += _fill(target, task, schema, todo, client, advance)
     warn_of_failures(counts, "trials")
     if isinstance(target, Memory):
         return schema.dataset(target.values)

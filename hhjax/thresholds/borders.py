@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .._util.arrays import take
 from .._util.errors import InputError, Result, unknown
 from .._util.labels import count_results, flags, labelled, warn_of_failures
-from .._util.values import Rule, enforce, finite, take, tightest_rtol, tolerance
+from .._util.values import Rule, enforce, finite, tightest_rtol, tolerance
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
 from ..experiment.trial import Trial, fixed_rules
@@ -35,10 +36,10 @@ def _candidates(attractors: Attractor) -> np.ndarray:
     for line in (*nodes, *nodes.T):
         line = line[known.ravel()[line]]
         first, second = take(flat, line[:-1]), take(flat, line[1:])
-        gaps = attractor.distance(first, second, np)
+        gaps = attractor.distance(first, second)
         beside = np.pad(gaps, 1, constant_values=np.nan)
         smooth = gaps < _SUDDEN * np.fmin(beside[:-2], beside[2:])
-        jumps = attractor.differ(first, second, np) & (~smooth | (gaps >= attractor.OTHER_KIND))
+        jumps = attractor.differ(first, second) & (~smooth | (gaps >= attractor.OTHER_KIND))
         edges += zip(line[:-1][jumps], line[1:][jumps], strict=True)
     return np.array(edges, int).reshape(-1, 2)
 
@@ -129,7 +130,7 @@ def borders(
     def probe(points: np.ndarray, share: float) -> Attractor:
         accuracy = np.float64(max(share * min(_SHARE * rtol, _LOOSEST), tightest_rtol()))
         columns = dict(zip(places, points.T, strict=True))
-        rows, switched = blocks.runs(trial, columns, bounds._replace(rtol=accuracy))
+        (rows, *_), switched = blocks.runs(trial, columns, bounds._replace(rtol=accuracy))
         if switched is None or of == "outcome":
             return rows.attractor
         # Only the answer counts here. The regime rides along in `state`, which no comparison reads.

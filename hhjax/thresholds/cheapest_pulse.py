@@ -11,17 +11,18 @@ import numpy as np
 import optimistix as optx
 from scipy.ndimage import minimum_filter
 
+from .._util.arrays import take
 from .._util.errors import Error, InputError, Result, unknown
 from .._util.summaries import quantity, readable
 from .._util.values import Rule, as_count, enforce, finite
+from ..engine.jobs import prepare
 from ..experiment.shapes import Pulse
 from ..experiment.stimulus import describe
 from ..experiment.trial import ParameterRef, Trial, read, write
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
-from . import search
-from .criterion import Run, make_criterion
-from .points import Point, find_point
+from ..trials.run import Run
+from .points import Finder, Points
 from .problem import pose
 from .threshold_curve import threshold_curve
 
@@ -116,7 +117,7 @@ def cheapest_pulse(
         points: The coarse grid's size along each range.
         when: As in `threshold`; so are the other options.
     """
-    problem, place = pose(trial, "probe.amplitude", bracket, rtol, None, t_max, max_steps)
+    problem = pose(trial, "probe.amplitude", bracket, when, None, rtol, None, t_max, max_steps)
     if not isinstance(trial.probe, Pulse):
         raise InputError(f"The probe must be a Pulse, but is a {type(trial.probe).__name__}.")
     if cost not in _POWERS:
@@ -128,7 +129,7 @@ def cheapest_pulse(
         enforce([finite(label, axis.values), Rule(pair, label, axis.values, "must be (low, high)")])
     others = tuple(axis.ref for axis in axes)
     low, high = np.stack([axis.values for axis in axes], axis=1)
-    length, power = ParameterRef("stimulus", "duration", place.position), _POWERS[cost]
+    length, power = ParameterRef("stimulus", "duration", problem.place.position), _POWERS[cost]
     is_length = np.array([other == length for other in others])
 
     def duration(at: np.ndarray) -> Any:
@@ -148,8 +149,8 @@ def cheapest_pulse(
             "ranges, or raise points=.",
             Result.no_switch,
         )
-    criterion, solves = make_criterion(when, None), int(coarse["solves"].sum())
-    seen: list[tuple[float, Point]] = []
+    finder, solves = Finder(problem, prepare(trial), others), int(coarse["solves"].sum())
+    seen: list[tuple[float, Points]] = []
 
     def objective(angles: np.ndarray) -> tuple[float, Any]:
         """The log of the cost. Through a sine, any angles are in range, the limits included."""
@@ -158,9 +159,9 @@ def cheapest_pulse(
         if seen:
             _, near = min(seen, key=lambda pair: np.sum(((pair[1].at - at) / (high - low)) ** 2))
             change = np.nan_to_num(near.slopes) @ (at - near.at)
-            hint = search.hint(near.found, near.found.value + change, abs(change) / 4)
-        point = find_point(problem, place, criterion, others, at, hint)
-        solves += point.solves
+            hint = take((near.found, near.found.value + change, abs(change) / 4), None)
+        point = take(finder(at[None], hint), 0)
+        solves += int(point.found.solves)
         if point.found.result != Result.ok:
             return float(np.finfo(np.float32).max), np.zeros_like(at)
         seen.append((abs(float(point.found.value)) ** power * duration(at), point))
@@ -191,5 +192,7 @@ def cheapest_pulse(
         )
     amplitude = np.float64(best.found.value)
     stronger = amplitude + np.sign(amplitude) * (_MARGIN * abs(amplitude) + best.found.error)
-    found = write(trial, dict(zip(others, best.at, strict=True)) | {place: np.float64(stronger)})
+    found = write(
+        trial, dict(zip(others, best.at, strict=True)) | {problem.place: np.float64(stronger)}
+    )
     return CheapestPulse(found, amplitude, np.float64(spent), solves)

@@ -6,13 +6,13 @@ bracket.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._util.arrays import put, take
 from .._util.errors import Result
-from .._util.values import take
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
 
@@ -52,7 +52,7 @@ def _probe_rows(probe: Probe, points: np.ndarray, share: float) -> Attractor:
 
 def _nearer_second(ends: Attractor, found: Attractor) -> np.ndarray:
     first, second = (take(end, slice(None), None) for end in _sides(ends))
-    return attractor.distance(found, second, np) < attractor.distance(found, first, np)
+    return attractor.distance(found, second) < attractor.distance(found, first)
 
 
 def _cut(probe: Probe, ends: np.ndarray, attractors: Attractor) -> tuple[np.ndarray, Attractor]:
@@ -84,14 +84,12 @@ def narrow(
     while (rows := np.flatnonzero(result == Result.pending)).size:
         before, sweeps = take(attractors, rows), sweeps + 1
         cut, found = _cut(probe, ends[rows], before)
-        jumps = attractor.distance(*_sides(found), np) > _KEPT * attractor.distance(
-            *_sides(before), np
-        )
+        jumps = attractor.distance(*_sides(found)) > _KEPT * attractor.distance(*_sides(before))
         stalled = (_widths(cut) >= _widths(ends[rows])) | (sweeps > _MOST_SWEEPS)
         result[rows[stalled]] = Result.unresolved
         result[rows[jumps & (_widths(cut) <= allowed[rows])]] = Result.ok
-        result[rows[~attractor.differ(*_sides(found), np)]] = Result.no_switch
-        _put((ends, attractors), rows, (cut, found))
+        result[rows[~attractor.differ(*_sides(found))]] = Result.no_switch
+        put((ends, attractors), rows, (cut, found))
 
     def tighter(points: np.ndarray, share: float) -> Attractor:
         return probe(points, share / _TIGHTENING)
@@ -102,13 +100,8 @@ def narrow(
         again = narrow(
             tighter, ends[shifted], take(attractors, shifted), allowed[shifted], rounds - 1
         )
-        _put(found, shifted, again)
+        put(found, shifted, again)
     return found
-
-
-def _put(tree: Any, rows: np.ndarray, new: Any) -> None:
-    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
-        whole[rows] = part
 
 
 def _confirm(

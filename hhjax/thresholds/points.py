@@ -1,75 +1,78 @@
-"""One threshold with its slopes, found from a neighbour's if there is one."""
+"""Thresholds with their slopes, each found from a neighbour's if it has one."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from .._util import workers
+from .._util.arrays import join, put, take
 from .._util.errors import Error, Result
-from ..engine import protocol
-from ..experiment.trial import ParameterRef, read, write
-from . import slopes, solving
-from .criterion import Criterion
-from .problem import Problem
-from .search import Hint, Search
-from .threshold import with_slopes
+from ..engine.jobs import Setup
+from ..engine.runner import Layout
+from ..experiment.trial import ParameterRef
+from . import criterion, search, slopes
+from .problem import Problem, is_possible
+from .search import Reals, Search
+from .solving import Solver
+
+Rows = Float[np.ndarray, "point other"]
 
 
-class Point(NamedTuple):
-    at: np.ndarray
-    """The values of the other numbers."""
+class Points(NamedTuple):
+    at: Rows
+    """The values of the other parameters."""
     found: Search
-    slopes: np.ndarray
-    solves: int
+    slopes: Rows
 
 
-def boundary_point(at: np.ndarray, found: Search) -> Point:
-    """The point, with slopes from the tangents of its last solves if those have diverged."""
-    evidence = found.ends.evidence[np.argmax(found.ends.evidence[:, 0])]
-    sound = found.result == Result.ok and slopes.separates(found, evidence[0], np)
-    return Point(at, found, -evidence[1:] * (1.0 if sound else np.nan), int(found.solves))
+class Finder(NamedTuple):
+    problem: Problem
+    setup: Setup
+    others: tuple[ParameterRef, ...]
+    layout: Layout = Layout()
 
+    def blank(self, at: Rows) -> Points:
+        found = search.begin(self.problem.goal.rows(len(at)), self.setup.cell.size)
+        return jax.tree.map(np.array, Points(at, found, at + np.nan))
 
-def _criterion_slopes(
-    problem: Problem,
-    place: ParameterRef,
-    others: tuple[ParameterRef, ...],
-    criterion: Criterion,
-    found: Search,
-) -> np.ndarray:
-    def value(numbers: list[Any]) -> Any:
-        moved = write(problem.trial, dict(zip(others, numbers, strict=True)))
-        return with_slopes(
-            protocol.on_device(problem._replace(trial=moved)), place, criterion, found
+    def _by_criterion(self, point: Points) -> Points:
+        def moved(values: Any) -> Problem:
+            return self.problem.at(dict(zip(self.others, values, strict=True)))
+
+        found = criterion.find(moved(point.at[0]), point.found)
+        if found.result != Result.ok:
+            return point._replace(found=found)
+        try:
+            change = jax.jacfwd(lambda x: slopes.by_criterion(moved(x), found))(list(point.at[0]))
+        except Error:  # Refused, or the criterion is plain Python.
+            return point._replace(found=found)
+        return Points(point.at, found, np.array([change]))
+
+    def _find(self, points: Points) -> Points:
+        problem, at = self.problem, points.at
+        if problem.when is not None:
+            return join(
+                workers.share(self._by_criterion, [take(points, [i]) for i in range(len(at))])
+            )
+        columns, goal = dict(zip(self.others, at.T, strict=True)), problem.goal.rows(len(at))
+        jobs = self.setup.jobs(columns, problem.limits, is_possible(problem, columns))
+        solver = Solver(problem, self.setup, self.layout)
+        found, elements = solver(jobs, goal, points.found), [*map(self.setup.position, self.others)]
+        return Points(
+            at, found.search, slopes.at_boundary(solver, jobs, goal, found, np.array(elements))
         )
 
-    try:
-        return np.array(jax.jacfwd(value)([read(problem.trial, other) for other in others]))
-    except Error:  # Refused, or the criterion is plain Python.
-        return np.full(len(others), np.nan)
-
-
-def find_point(
-    problem: Problem,
-    place: ParameterRef,
-    criterion: Criterion | None,
-    others: tuple[ParameterRef, ...],
-    at: np.ndarray,
-    hint: Hint | None,
-) -> Point:
-    """The threshold with the `others` set to `at`. If the hint fails, try the whole bracket."""
-    problem = problem._replace(trial=write(problem.trial, dict(zip(others, at, strict=True))))
-
-    def find(hint: Hint | None) -> Search:
-        if criterion is not None:
-            return solving.by_criterion(problem, place, criterion, hint)
-        return jax.device_get(solving.by_outcome(problem, place, others, hint))
-
-    found = find(hint)
-    solves = int(found.solves)
-    if hint and found.result != Result.ok:
-        found = find(None)
-        solves += int(found.solves)
-    if criterion is None or found.result != Result.ok:
-        return boundary_point(at, found)._replace(solves=solves)
-    return Point(at, found, _criterion_slopes(problem, place, others, criterion, found), solves)
+    def __call__(self, at: Rows, hint: tuple[Search, Reals, Reals] | None = None) -> Points:
+        """The `hint` is that of `search.follow`. Where it fails, the whole bracket is tried."""
+        fresh = self.blank(at)
+        if hint is None:
+            return self._find(fresh)
+        start = search.follow(hint[0], self.problem.goal.rows(len(at)), *hint[1:])
+        points = self._find(fresh._replace(found=start))
+        if (rows := np.flatnonzero(~np.isnan(hint[1]) & (points.found.result != Result.ok))).size:
+            spent = points.found.solves[rows]
+            put(points, rows, self._find(take(fresh, rows)))
+            points.found.solves[rows] += spent
+        return points

@@ -1,13 +1,16 @@
 """What a threshold search is asked, checked; and its failures in words."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._util.arrays import take
 from .._util.errors import Error, InputError, Result, failure
 from .._util.values import (
     Rule,
     Scalar,
+    all_hold,
     as_floats,
     as_scalar,
     enforce,
@@ -16,11 +19,21 @@ from .._util.values import (
     tolerance,
 )
 from ..engine.attractor import Attractor, Regime, behaviour
-from ..engine.monitor import Limits
-from ..experiment.trial import ParameterRef, Trial, fixed_rules, locate, rules, write
+from ..engine.jobs import Limits
+from ..experiment.trial import (
+    Columns,
+    ParameterRef,
+    Trial,
+    fixed_rules,
+    is_valid,
+    locate,
+    rules,
+    write,
+)
 from ..models.base import outcome_units, voltage_index
 from ..trials.classify import limits
-from .search import Goal, Search, end_attractors
+from ..trials.run import Run
+from .search import Flags, Goal, Search
 
 # The default `atol`, as a share of `rtol` times the bracket's width. It matters only at zero.
 _ATOL_SHARE = 1e-6
@@ -30,15 +43,22 @@ _BEST_ANSWER = 10.0
 
 class Problem(NamedTuple):
     trial: Trial
+    name: str
+    place: ParameterRef
     goal: Goal
     limits: Limits
+    when: Callable[[Run], Any] | None
+    ts: Any
+
+    def at(self, values: Columns) -> "Problem":
+        return self._replace(trial=write(self.trial, values))
 
 
-def goal_rules(goal: Goal) -> list[Rule]:
+def _goal_rules(goal: Goal) -> list[Rule]:
     ends = goal.bracket
     return [
         finite("bracket", ends),
-        Rule(ends[0] != ends[1], "bracket", ends, "needs two different ends"),
+        Rule(ends[..., 0] != ends[..., 1], "bracket", ends, "needs two different ends"),
         Rule(goal.atol >= 0, "atol", goal.atol, "cannot be negative"),
     ]
 
@@ -47,12 +67,13 @@ def pose(
     trial: Trial,
     name: str,
     bracket: Any,
+    when: Any,
+    ts: Any,
     rtol: Scalar,
     atol: Scalar | None,
     t_max: Scalar | None,
     max_steps: int,
-) -> tuple[Problem, ParameterRef]:
-    """The problem, and the place of the searched number."""
+) -> Problem:
     rtol = tolerance(rtol, _BEST_ANSWER * tightest_rtol())
     bounds, place = limits(trial, rtol, max_steps, t_max), locate(trial, name)
     ends = as_floats("bracket", bracket)
@@ -60,17 +81,33 @@ def pose(
         raise InputError(f"bracket must be two numbers, such as (0, 5), but is {bracket!r}.")
     default = _ATOL_SHARE * rtol * abs(ends[1] - ends[0])
     goal = Goal(ends, rtol, default if atol is None else as_scalar("atol", atol))
-    enforce(goal_rules(goal))
-    return Problem(trial, goal, bounds), place
+    enforce(_goal_rules(goal))
+    if when is None and ts is not None:
+        raise InputError("ts= chooses the samples that when= sees, and there is no when=.")
+    if when is not None and not callable(when):
+        raise InputError(
+            f"when must be a function such as `lambda run: run.spike_count >= 1`, not {when!r}."
+        )
+    return Problem(
+        trial, name, place, goal, bounds, when, ts if ts is None else as_floats("ts", ts)
+    )
 
 
-def check_ends(
-    problem: Problem, place: ParameterRef, varied: tuple[ParameterRef, ...] = ()
-) -> None:
-    """Raise if an end of the bracket is impossible, whatever the `varied` numbers are."""
+def check_ends(problem: Problem, varied: tuple[ParameterRef, ...] = ()) -> None:
+    """Raise if an end of the bracket is impossible, whatever the `varied` parameters are."""
     for end in problem.goal.bracket:
-        trial = write(problem.trial, {place: end})
+        trial = write(problem.trial, {problem.place: end})
         enforce(fixed_rules(trial, varied) if varied else rules(trial))
+
+
+@np.errstate(all="ignore")
+def is_possible(problem: Problem, columns: Columns) -> Flags:
+    """Whether each row can be run at both ends of its bracket."""
+    valid, size = all_hold(_goal_rules(problem.goal)), max(map(len, columns.values()), default=0)
+    for end in problem.goal.bracket.T:
+        end = np.broadcast_to(end, size) if size else end
+        valid = valid & is_valid(problem.trial, {**columns, problem.place: end})
+    return valid
 
 
 def describe(trial: Trial, found: Attractor) -> str:
@@ -80,12 +117,12 @@ def describe(trial: Trial, found: Attractor) -> str:
     return behaviour(regime, found.mean[voltage_index(model)], found.period, *outcome_units(model))
 
 
-def explain(problem: Problem, name: str, found: Search) -> Error:
+def explain(problem: Problem, found: Search) -> Error:
     """The exception for a search that failed."""
+    ends, found, name = take(found.ends.attractors, 0), take(found, 0), problem.name
     result, (a, b) = Result(found.result), np.asarray(found.ends.a)
     if result not in (Result.no_switch, Result.unresolved):
         return failure(result, f"The run at {name} = {found.next:.9g} gave no outcome.")
-    ends = end_attractors(found)
     first, second = (describe(problem.trial, end) for end in ends)
     subject = "criterion" if ends[0].regime == Regime.undecided else "cell"
     context = f"The {subject} is {first} at {name} = {a:.9g}, and {second} at {name} = {b:.9g}."

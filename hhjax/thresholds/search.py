@@ -3,23 +3,27 @@
 The search runs in rounds, each at a tighter integration tolerance than the last. The first finds
 the root. The next starts from that estimate and closes a bracket round it, and the distance between
 the two estimates measures the integration error. If that is still too large, there is a third.
+
+Every array has one row for each search, in NumPy or in JAX.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from .._util.arrays import choose, namespace, real, repeated, take
 from .._util.errors import Result
-from .._util.values import Scalar, take, tightest_rtol
-from .._xla.fusion import select
+from .._util.values import tightest_rtol
 from ..engine import attractor
 from ..engine.attractor import Attractor
 from ..trials.classify import UNDECIDED
 from . import estimates
-from .estimates import Estimate, History
+from .estimates import Each, Estimate, Flags, History, Reals
+
+Pairs = Float[Any, "search 2"]
+Counts = Int[Any, " search"]
 
 # The first round integrates at this share of the answer's tolerance, or more tightly than so.
 _FIRST_SHARE, _LOOSEST = 3e-2, 1e-6
@@ -48,259 +52,227 @@ _MOST_SOLVES = 200
 class Verdict(NamedTuple):
     """What one solve showed."""
 
-    result: Any
+    result: Counts
     attractor: Attractor
-    residuals: Any
+    residuals: Pairs
     """Two, each about proportional to `|a - a*|` or NaN. The first has the sign of `a - a*`."""
-    evidence: Any
-    """Whatever should be kept from the last solve on each side."""
+    peak: Pairs
+    """The time at which the tangent was longest, and its length then."""
 
 
-class End(NamedTuple):
-    a: Any
+class Ends(NamedTuple):
+    """Those of a bracket: first the one towards the start of the user's."""
+
+    a: Pairs
     attractor: Attractor
-    solved: Any
+    solved: Bool[Any, "search 2"]
     """In this round. If not, `a` is the end of the user's bracket."""
-    evidence: Any
+    peak: Float[Any, "search 2 2"]
 
+    @property
+    def attractors(self) -> tuple[Attractor, Attractor]:
+        return take(self.attractor, slice(None), 0), take(self.attractor, slice(None), 1)
 
-class Hint(NamedTuple):
-    """What a search nearby has taught."""
-
-    guess: Scalar
-    """NaN if there is no hint."""
-    spread: Scalar
-    """How far off the guess may be."""
-    attractors: Attractor
-    slope: Any
-    drift: Scalar
+    @property
+    def width(self) -> Reals:
+        return abs(self.a[:, 1] - self.a[:, 0])
 
 
 class Goal(NamedTuple):
-    bracket: Any
-    rtol: Scalar
-    atol: Scalar
+    bracket: Float[Any, "*search 2"]
+    rtol: Float[Any, "*search"]
+    atol: Float[Any, "*search"]
+
+    def allowed(self, a: Reals) -> Reals:
+        return self.rtol * abs(a) + self.atol
+
+    def rows(self, count: int) -> "Goal":
+        """For so many searches."""
+        xp, shapes = namespace(self), ((count, 2), (count,), (count,))
+        return Goal(*map(xp.broadcast_to, (xp.asarray(x, real()) for x in self), shapes))
 
 
 class Search(NamedTuple):
-    result: Any
-    solves: Any
-    ends: End
-    """Both, stacked: first the one towards the start of the user's bracket."""
-    known: Any
-    """How many of the ends have a `attractor`."""
-    next: Any
-    value: Any
-    error: Any
-    accuracy: Any
+    result: Counts
+    solves: Counts
+    ends: Ends
+    known: Counts
+    """How many of the ends have an attractor."""
+    next: Reals
+    value: Reals
+    error: Reals
+    accuracy: Reals
     """This round's integration tolerance."""
-    earlier: Any
+    earlier: Reals
     """The last round's estimate; NaN in the first."""
     history: History
-    slope: Any
+    slope: Each
     """The residuals' slopes in the last round, or in a search nearby; else NaN."""
-    stride: Any
+    stride: Reals
     """The distance between the last two guesses; zero at the start of a round."""
-    drift: Any
+    drift: Reals
     """How fast the attractor moved with `a` when an end last did."""
-    fog: Any
+    unsettled: Pairs
     """The range of undecided values inside the bracket, in the order of `ends`; or NaN."""
-    undecided: Any
+    undecided: Counts
 
 
-def _twice(blank: Attractor) -> Attractor:
-    return jax.tree.map(lambda x: jnp.stack([x, x]), blank)
+def begin(goal: Goal, states: int) -> Search:
+    def unknown(*shape: int) -> Any:
+        return np.full((len(goal.rtol), *shape), np.nan, real())
 
-
-def begin(goal: Goal, blank: Attractor, evidence: int) -> Search:
-    nan = jnp.full((), jnp.nan)
-    first = jnp.minimum(_FIRST_SHARE * goal.rtol, _LOOSEST)
+    xp, nan, none = namespace(goal), unknown(), np.zeros(len(goal.rtol), np.int32)
+    pair = repeated(take(attractor.undecided(np.zeros(states, real())), None), 2)
+    attractors = repeated(take(pair, None), len(nan))
+    first = xp.minimum(_FIRST_SHARE * goal.rtol, _LOOSEST)
     return Search(
-        result=jnp.int32(Result.pending),
-        solves=jnp.int32(0),
-        ends=End(goal.bracket, _twice(blank), jnp.zeros(2, bool), jnp.zeros((2, evidence))),
-        known=jnp.int32(0),
-        next=goal.bracket[0],
+        result=none + np.int32(Result.pending),
+        solves=none,
+        ends=Ends(goal.bracket, attractors, unknown(2) > 0, unknown(2, 2)),
+        known=none,
+        next=goal.bracket[:, 0],
         value=nan,
         error=nan,
-        accuracy=jnp.maximum(first, _TIGHTENING**0.5 * tightest_rtol()),
+        accuracy=xp.maximum(first, _TIGHTENING**0.5 * tightest_rtol()),
         earlier=nan,
-        history=estimates.empty(),
-        slope=jnp.full((2, 2), nan),
-        stride=jnp.zeros(()),
+        history=History(unknown(2, 2, 4), unknown(2, 2, 4)),
+        slope=unknown(2, 2),
+        stride=np.zeros_like(nan),
         drift=nan,
-        fog=jnp.full(2, nan),
-        undecided=jnp.int32(0),
+        unsettled=unknown(2),
+        undecided=none,
     )
 
 
-def _restart(search: Search, goal: Goal, guess: Scalar) -> Search:
+def _restart(search: Search, goal: Goal, guess: Reals) -> Search:
     """Forget the positions and keep the attractors and the slope, to look near `guess`."""
-    fresh = begin(goal, end_attractors(search)[0], search.ends.evidence.shape[1])
+    ends, forgotten = search.ends, (search.history, search.unsettled)
+    history, unsettled = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), forgotten)
     return search._replace(
-        ends=fresh.ends._replace(attractor=search.ends.attractor),
-        next=jnp.clip(guess, jnp.min(goal.bracket), jnp.max(goal.bracket)),
-        history=fresh.history,
-        stride=fresh.stride,
-        fog=fresh.fog,
+        ends=ends._replace(a=goal.bracket, solved=np.zeros(ends.a.shape, bool)),
+        next=namespace(guess, goal).clip(guess, goal.bracket.min(1), goal.bracket.max(1)),
+        history=history,
+        stride=0 * goal.rtol,
+        unsettled=unsettled,
     )
 
 
-def hint(found: Search, guess: float, spread: float) -> Hint:
-    kind = found.value.dtype.type
-    return Hint(kind(guess), kind(spread), found.ends.attractor, found.slope, found.drift)
+def follow(near: Search, goal: Goal, guess: Reals, spread: Reals) -> Search:
+    """New searches that have learnt from those `near` them, and so skip the ends of their bracket.
+
+    Each starts at its `guess`, which may be off by `spread`, or from nothing if that is NaN.
+    """
+    fresh = begin(goal, near.ends.attractor.state.shape[-1])
+    taught = fresh._replace(ends=near.ends, known=near.known, slope=near.slope, drift=near.drift)
+    taught = _restart(taught, goal, guess)._replace(stride=spread / _GALLOP)
+    return _typed(choose(np.isnan(guess), fresh, taught), fresh)
 
 
-@jax.jit
-def no_hint(like: Any) -> Hint:
-    """A `Hint` that changes nothing, so that searches with and without one compile alike."""
-    nan = jnp.full((), jnp.nan, like.dtype)
-    return Hint(nan, nan, _twice(attractor.undecided(like)), jnp.full((2, 2), nan), nan)
+def _typed(search: Search, like: Search) -> Search:
+    return jax.tree.map(lambda x, own: x.astype(own.dtype), search, like)
 
 
-def follow(search: Search, goal: Goal, hint: Hint) -> Search:
-    """A new search, set to start from a hint without solving the ends of its bracket."""
-    taught = search._replace(
-        ends=search.ends._replace(attractor=hint.attractors),
-        known=jnp.int32(2),
-        slope=hint.slope,
-        drift=hint.drift,
-    )
-    return _restart(taught, goal, hint.guess)._replace(stride=hint.spread / _GALLOP)
-
-
-def end_attractors(search: Search) -> list[Attractor]:
-    return [take(search.ends.attractor, i) for i in range(2)]
-
-
-def round_before(found: Search) -> tuple[Scalar, Scalar]:
+def round_before(found: Search) -> tuple[Reals, Reals]:
     """The root of the last round but one, and its integration tolerance, at half the steps."""
-    known = found.accuracy > tightest_rtol()
     earlier = (found.earlier, found.accuracy * _TIGHTENING)
-    return select(known, earlier, (found.value, found.accuracy))
-
-
-def _allowed(goal: Goal, a: Scalar) -> Scalar:
-    return goal.rtol * abs(a) + goal.atol
+    return choose(found.accuracy > tightest_rtol(), earlier, (found.value, found.accuracy))
 
 
 def _record(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search:
     """Move the end whose attractor is nearer to that of a decided run."""
-    a, ends = search.next, search.ends
-    apart = jnp.stack(
-        [attractor.distance(verdict.attractor, end) for end in end_attractors(search)]
-    )
-    side = jnp.where(search.known < 2, search.known, jnp.argmin(apart))
-    moves = jnp.arange(2) == side
-    sign = jnp.where(side == 0, -1, 1) * jnp.sign(goal.bracket[1] - goal.bracket[0])
-    residuals = sign * abs(verdict.residuals)
-    usable = jnp.isfinite(residuals) & (
-        signed | (jnp.arange(2) > 0) | (residuals == verdict.residuals)
-    )
-    moved = abs(a - ends.a[side])
-    new = End(a, verdict.attractor, jnp.bool_(True), verdict.evidence)
-    ends = jax.vmap(select, (0, None, 0))(moves, new, ends)
-    foggy = jnp.all((search.fog - ends.a[0]) * (search.fog - ends.a[1]) < 0)
+    xp, a, ends = namespace(search, verdict), search.next, search.ends
+    new = Ends(a, verdict.attractor, search.known >= 0, verdict.peak)
+    new = take(new, slice(None), None)
+    apart = attractor.distance(new.attractor, ends.attractor)
+    second = xp.where(search.known < 2, search.known == 1, apart[:, 1] < apart[:, 0])
+    moves = second[:, None] == np.array([False, True])
+    rising = second == (goal.bracket[:, 1] > goal.bracket[:, 0])
+    residuals = choose(rising, abs(verdict.residuals), -abs(verdict.residuals))
+    agrees = np.array([signed, True]) | (residuals == verdict.residuals)
+    residuals = xp.where(xp.isfinite(residuals) & agrees, residuals, np.nan)
+    drifts = xp.where(moves & ends.solved, apart / abs(new.a - ends.a), np.inf).min(axis=1)
+    ends = choose(moves, new, ends)
+    inside = xp.all((search.unsettled - ends.a[:, :1]) * (search.unsettled - ends.a[:, 1:]) < 0, 1)
     return search._replace(
         ends=ends,
-        known=jnp.minimum(search.known + 1, 2),
-        history=estimates.add(search.history, side, a, residuals, usable),
-        drift=jnp.where(search.ends.solved[side] & (moved > 0), apart[side] / moved, search.drift),
-        fog=jnp.where(foggy, search.fog, jnp.nan),
+        known=xp.minimum(search.known + 1, 2),
+        history=estimates.add(search.history, moves, a, residuals),
+        drift=xp.where(drifts < np.inf, drifts, search.drift),
+        unsettled=choose(inside, search.unsettled, np.nan),
     )
 
 
-def _progressed(before: Search, after: Search) -> Any:
+def _record_undecided(search: Search, goal: Goal) -> Search:
+    xp, known = namespace(search), search.unsettled
+    span = xp.stack([xp.fmin(known.min(1), search.next), xp.fmax(known.max(1), search.next)], 1)
+    span = choose(goal.bracket[:, 0] < goal.bracket[:, 1], span, span[:, ::-1])
+    return search._replace(unsettled=span, undecided=search.undecided + 1)
+
+
+def _progressed(before: Search, after: Search) -> Flags:
     """Whether a solve halved the bracket or a residual, or was the first of its kind."""
-    old, new = (abs(s.history.residuals[..., 0]) for s in (before, after))
-    halved = abs(after.ends.a[1] - after.ends.a[0]) < 0.51 * abs(
-        before.ends.a[1] - before.ends.a[0]
-    )
-    return halved | jnp.any((new < old / 2) | (jnp.isnan(old) & ~jnp.isnan(new)))
+    xp, (old, new) = namespace(after), (abs(s.history.residuals[..., 0]) for s in (before, after))
+    fallen = (new < old / 2) | (xp.isnan(old) & ~xp.isnan(new))
+    return (after.ends.width < 0.51 * before.ends.width) | fallen.any(axis=(1, 2))
 
 
-def _propose(search: Search, goal: Goal, estimate: Estimate, trusted: Any) -> Scalar:
-    ends, last = search.ends, search.next
-    low, high, tolerance = jnp.min(ends.a), jnp.max(ends.a), _allowed(goal, last)
-    inward = jnp.where(estimate.root - low < high - estimate.root, 1.0, -1.0)
-    margin = jnp.where(estimate.one_sided, -_ERROR_UNDERSHOOT, _ERROR_OVERSHOOT) * estimate.error
+def _propose(search: Search, goal: Goal, estimate: Estimate, trusted: Flags) -> Reals:
+    xp, ends, last = namespace(search), search.ends, search.next
+    low, high, tolerance = ends.a.min(1), ends.a.max(1), goal.allowed(last)
+    inward = xp.where(estimate.root - low < high - estimate.root, 1.0, -1.0)
+    margin = xp.where(estimate.one_sided, -_ERROR_UNDERSHOOT, _ERROR_OVERSHOOT) * estimate.error
     guess = estimate.root + inward * (_OVERSHOOT * tolerance + margin)
     trusted &= (estimate.error < _WORST_ESTIMATE * (high - low)) & (guess > low) & (guess < high)
-    reach = jnp.maximum(_GALLOP * search.stride, 2 * _OVERSHOOT * tolerance)
-    gallop = jnp.clip(last + jnp.where(last == low, reach, -reach), low, high)
-    proposal = jnp.where(trusted, guess, jnp.where(jnp.all(ends.solved), (low + high) / 2, gallop))
+    reach = xp.maximum(_GALLOP * search.stride, 2 * _OVERSHOOT * tolerance)
+    gallop = xp.clip(last + xp.where(last == low, reach, -reach), low, high)
+    proposal = xp.where(trusted, guess, xp.where(ends.solved.all(1), (low + high) / 2, gallop))
     # One undecided run has probably landed on the boundary; more of them mean a bifurcation.
-    gaps = ends.a - search.fog
-    side = jnp.argmax(abs(gaps))
-    step = jnp.where(search.undecided == 1, _OVERSHOOT * tolerance, jnp.inf)
-    clearer = search.fog[side] + jnp.sign(gaps[side]) * jnp.minimum(step, abs(gaps[side]) / 2)
-    proposal = jnp.where(jnp.isnan(clearer), proposal, clearer)
-    return jnp.where(search.known < 2, goal.bracket[1], proposal)
+    gaps = ends.a - search.unsettled
+    step = xp.where(search.undecided == 1, _OVERSHOOT * tolerance, np.inf)[:, None]
+    clearer = search.unsettled + xp.sign(gaps) * xp.minimum(step, abs(gaps) / 2)
+    clearer = xp.where(abs(gaps[:, 1]) > abs(gaps[:, 0]), clearer[:, 1], clearer[:, 0])
+    proposal = xp.where(xp.isnan(clearer), proposal, clearer)
+    return xp.where(search.known < 2, goal.bracket[:, 1], proposal)
 
 
-def update(search: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search:
-    """Take in the solve at `search.next`. A `signed` residual's own sign is not relied on."""
-    last, decided = search.next, verdict.result == Result.ok
-    interior = (search.known == 2) & jnp.all(last != goal.bracket)
-    unsure = interior & jnp.any(verdict.result == jnp.array(UNDECIDED))
-    span = jnp.stack([jnp.fmin(jnp.min(search.fog), last), jnp.fmax(jnp.max(search.fog), last)])
-    fogged = search._replace(
-        fog=jnp.where(goal.bracket[0] < goal.bracket[1], span, span[::-1]),
-        undecided=search.undecided + 1,
+@np.errstate(all="ignore")
+def update(before: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search:
+    """Take in the solve at `next`. A `signed` residual's own sign is not relied on."""
+    xp, last, decided = namespace(before, verdict), before.next, verdict.result == Result.ok
+    interior = (before.known == 2) & xp.all(last[:, None] != goal.bracket, axis=1)
+    unsure = interior & xp.any(verdict.result[:, None] == np.array(UNDECIDED), axis=1)
+    search = choose(
+        decided, _record(before, goal, verdict, signed), _record_undecided(before, goal)
     )
-    before, search = search, select(decided, _record(search, goal, verdict, signed), fogged)
-    ends, tolerance = search.ends, _allowed(goal, last)
-    low, high = jnp.min(ends.a), jnp.max(ends.a)
+    ends, tolerance = search.ends, goal.allowed(last)
+    low, high, width = ends.a.min(1), ends.a.max(1), ends.width
     estimate = estimates.best(search.history, search.slope, low, high)
-    value = jnp.where(estimate.error < jnp.inf, estimate.root, (low + high) / 2)
+    value = xp.where(estimate.error < np.inf, estimate.root, (low + high) / 2)
 
-    first, second = end_attractors(search)
-    gap, width = attractor.distance(first, second), high - low
+    gap = attractor.distance(*ends.attractors)
     jumps = (gap >= attractor.OTHER_KIND) | (gap > _JUMP * search.drift * width)
-    exhausted = width <= 4 * jnp.finfo(width.dtype).eps * abs(last)
-    closed = jnp.all(ends.solved) & (exhausted | (jumps & (width <= _WIDTH * tolerance)))
-    is_first = jnp.isnan(search.earlier)
-    shift = abs(value - search.earlier) / _GAIN
-    error = jnp.maximum(value - low, high - value) + shift
+    exhausted = width <= 4 * np.finfo(real()).eps * abs(last)
+    closed = ends.solved.all(1) & (exhausted | (jumps & (width <= _WIDTH * tolerance)))
+    is_first = xp.isnan(search.earlier)
+    error = xp.maximum(value - low, high - value) + abs(value - search.earlier) / _GAIN
     good = (error <= tolerance) | (search.accuracy <= tightest_rtol())
     ended = closed | (is_first & (estimate.error < tolerance))
 
     # With one side unsolved, an empty bracket means that the search has run into the user's end.
-    same = (search.known == 2) & (~attractor.differ(first, second) | (width == 0))
-    result = jnp.where(closed & ~is_first & good, Result.ok, Result.pending)
+    same = (search.known == 2) & (~attractor.differ(*ends.attractors) | (width == 0))
     stalled = (search.undecided >= _MOST_UNDECIDED) | (search.solves >= _MOST_SOLVES)
-    result = jnp.where((result == Result.pending) & stalled, Result.unresolved, result)
-    result = jnp.where(same, Result.no_switch, result)
-    result = jnp.where(decided | unsure, result, verdict.result)
+    result = xp.where(stalled, Result.unresolved, Result.pending)
+    result = xp.where(closed & ~is_first & good, Result.ok, result)
+    result = xp.where(decided | unsure, xp.where(same, Result.no_switch, result), verdict.result)
 
-    slope = estimates.slopes(search.history, value, jnp.minimum(estimate.error, width))
+    slope = estimates.slopes(search.history, value, xp.minimum(estimate.error, width))
+    slope = xp.where(ended[:, None, None] & (slope > 0), slope, search.slope)
     proposal = _propose(search, goal, estimate, _progressed(before, search))
     search = search._replace(
-        result=result.astype(jnp.int32),
-        solves=search.solves + 1,
-        value=value,
-        error=error,
-        slope=jnp.where(ended & (slope > 0), slope, search.slope),
+        result=result, solves=search.solves + 1, value=value, error=error, slope=slope
     )
     onward = search._replace(next=proposal, stride=abs(proposal - last))
     tighter = _restart(search, goal, value - _OVERSHOOT * tolerance)._replace(
-        accuracy=jnp.maximum(search.accuracy / _TIGHTENING, tightest_rtol()), earlier=value
+        accuracy=xp.maximum(search.accuracy / _TIGHTENING, tightest_rtol()), earlier=value
     )
-    return select(result == Result.pending, select(ended, tighter, onward), search)
-
-
-def run(
-    search: Search,
-    goal: Goal,
-    solve: Callable[[Scalar, Scalar, Any], tuple[Verdict, Any]],
-    memo: Any,
-    signed: bool,
-) -> Search:
-    """Search to the end. `solve(a, accuracy, memo)` may keep things from one solve for the next."""
-
-    def step(carry: tuple[Search, Any]) -> tuple[Search, Any]:
-        search, memo = carry
-        verdict, memo = solve(search.next, search.accuracy, memo)
-        return update(search, goal, verdict, signed), memo
-
-    return lax.while_loop(lambda carry: carry[0].result == Result.pending, step, (search, memo))[0]
+    return _typed(choose(result == Result.pending, choose(ended, tighter, onward), search), before)

@@ -1,29 +1,36 @@
-"""A threshold's derivatives: from the tangents at a basin boundary, or from a signed criterion."""
+"""A threshold's derivatives: from the tangents at a basin boundary, or from a signed criterion.
 
-from collections.abc import Callable
+At a boundary, a run just beside it is made again for each parameter, up to the time at which the
+tangent by the searched one peaks. All tangents then point the same way, and their ratios are the
+derivatives.
+"""
+
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from .._util import derivatives
-from .._util.errors import Result
-from .._util.values import Scalar, is_direct, take
-from .._xla.compiling import compiled
-from .._xla.kernel import as_one_kernel
-from ..engine import attractor, phase, protocol
-from ..experiment.trial import ParameterRef, Trial, anonymous, references, write, write_at
-from . import criterion as criteria
-from . import tangent
-from .criterion import Criterion
-from .problem import Problem
-from .search import Search, end_attractors, round_before
+from .._util.arrays import choose, length, namespace, repeated, take
+from .._util.errors import Error, Result
+from .._util.values import Scalar, is_traced
+from ..engine import attractor
+from ..engine.attractor import Regime
+from ..engine.jobs import Job, along, prepare, slot_position
+from ..engine.slots import Slot
+from ..models.base import warn_of_jumps
+from . import criterion, solving
+from .problem import Problem, is_possible
+from .search import Flags, Goal, Reals, Search, round_before
+from .solving import Found, Solver
 
-DERIVATIVE_RTOL = 1e-6
-"""A derivative is read from this near the threshold or nearer, where it is good to a few digits."""
+Slopes = Float[Any, "search element"]
+
+# A derivative is read from this near the threshold or nearer, where it is good to a few digits.
+_DERIVATIVE_RTOL = 1e-6
 # At a basin boundary the tangent times the distance is of order one, and never far below this.
 _LEAST_SEPARATION = 1e-3
 # With a criterion the attractors are not known. The tangent is then measured at two distances, this
@@ -34,103 +41,145 @@ _FAR, _DIVERGENCE = 32.0, 4.0
 _SMOOTH = 0.3
 
 
-def separates(found: Search, growth: Scalar, xp: Any = jnp) -> Any:
+def sharpened(goal: Goal) -> Goal:
+    """The goal with a tolerance that is tight enough to read a derivative from."""
+    return goal._replace(rtol=namespace(goal).minimum(goal.rtol, _DERIVATIVE_RTOL))
+
+
+def _separates(found: Search, growth: Reals) -> Flags:
     """Whether a search has ended between attractors that are really apart, and its tangent saw it.
 
     They may differ only in name, as when a cycle's peak sinks below the spike level.
     """
-    first, second = end_attractors(found)
-    apart = attractor.differ(first._replace(regime=second.regime, spikes=second.spikes), second, xp)
+    xp, (first, second) = namespace(found), found.ends.attractors
+    apart = attractor.differ(first._replace(regime=second.regime, spikes=second.spikes), second)
     apart |= xp.isnan(first.period) != xp.isnan(second.period)  # A cycle may surround a rest.
     # On an irregular attractor the tangent grows whether or not there is a boundary.
-    apart &= (first.regime != attractor.Regime.irregular) & (
-        second.regime != attractor.Regime.irregular
+    apart &= (first.regime != Regime.irregular) & (second.regime != Regime.irregular)
+    return apart & (
+        growth * (_DERIVATIVE_RTOL * abs(found.value) + found.error) > _LEAST_SEPARATION
     )
-    return apart & (growth * (DERIVATIVE_RTOL * abs(found.value) + found.error) > _LEAST_SEPARATION)
 
 
-def sharpened(problem: Problem) -> Problem:
-    """The problem with a tolerance that is tight enough to read a derivative from."""
-    rtol = jnp.minimum(problem.goal.rtol, DERIVATIVE_RTOL)
-    return problem._replace(goal=problem.goal._replace(rtol=rtol))
+@np.errstate(all="ignore")
+def _replay(solver: Solver, jobs: Job, goal: Goal, elements: np.ndarray) -> tuple[Slopes, Reals]:
+    """The derivatives by the `elements`, and the searched tangent's length, where the jobs end."""
+    xp, each = namespace(jobs, solver.setup.inputs), np.append(solver.position, elements)
+    jobs = solver.timed(along(jobs, each), repeated(goal, each.size))
+    record = solver.runner.but(outcome=False)(jobs, solver.setup.table).record
+    assert record.change
+    tangents = record.change.final / xp.where(record.scale > 0, record.scale, 1.0)
+    tangents = choose(record.result == Result.ok, tangents, np.nan)
+    tangents = tangents.reshape(length(goal), each.size, -1)
+    products = xp.sum(tangents * tangents[:, :1], axis=2)
+    # The value that the trial holds for the searched parameter has no bearing.
+    ratios = products[:, 1:] / products[:, :1] * (elements != solver.position)
+    return -ratios, products[:, 0] ** 0.5
 
 
-@compiled
-def _along(problem: Problem, change: Trial, index: Any, found: Search, distance: Any) -> Any:
-    """The growth of the searched number's tangent, and the ratio of the tangent along `change`.
-
-    They are read at so many times the usual `distance` from the threshold. There are always two
-    tangents, of all the trial's numbers, so one program serves any names and any count of them.
-    """
-    trial, goal, bounds = protocol.on_device(problem)
-    near = DERIVATIVE_RTOL * abs(found.value) + 2 * found.error
-    root, accuracy = round_before(found)
-    room = goal.bracket - root
-    toward = room[jnp.argmax(abs(room))]
-    a = root + jnp.sign(toward) * jnp.minimum(near, abs(toward) / _FAR) * distance
-    tight = bounds._replace(rtol=accuracy)
-
-    def rebuild(z: Any) -> Trial:
-        moved = eqx.apply_updates(trial, jax.tree.map(lambda x: z[1] * x, change))
-        return phase.timed(write_at(moved, index[None], z[:1]), tight.rtol, tight.max_steps)
-
-    def measure() -> tuple[Any, Any]:
-        at, rows = tangent.directions(rebuild, jnp.stack([a, 0.0]))
-        start = tangent.begin(at, tight)
-        start = start._replace(
-            result=jnp.where(found.result == Result.ok, start.result, found.result)
-        )
-        seen = tangent.solve(at, rows, tight, start, -jnp.inf)
-        return seen.growth, seen.ratios[1]
-
-    return as_one_kernel(measure, lambda measured: measured[0], protocol.structure(trial).simple)
-
-
+@np.errstate(all="ignore")
 def at_boundary(
-    rebuild: Callable[[Any], Problem], x: Any, place: ParameterRef, found: Search, *, twice: bool
-) -> Any:
-    """The threshold's derivative by each element of `x`; NaN unless the tangent diverges there."""
-    problem, ok = rebuild(x), found.result == Result.ok
-    trial, motion = tangent.directions(lambda x: anonymous(rebuild(x).trial), x)
-    if not jax.tree.leaves(motion):  # Only the bracket or a tolerance moves.
-        return jnp.zeros_like(x) * jnp.where(ok, 1.0, jnp.nan)
-    protocol.warn_of_jumps(trial)
-    problem, index = problem._replace(trial=trial), np.int32(references(trial).index(place))
-    floats = eqx.filter(trial, eqx.is_inexact_array)
-    still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, x.dtype), floats)
-
-    def measure(job: Any) -> Any:
-        row, distance = job
-        return _along(problem, eqx.combine(take(motion, row), still), index, found, distance)
-
-    rows, distances = np.arange(x.size + twice) % x.size, np.ones(x.size + twice, x.dtype)
-    distances[x.size :] = _FAR
-    if is_direct((problem, motion, found)):
-        growth, ratios = np.transpose([measure(job) for job in zip(rows, distances, strict=True)])
-    else:
-        growth, ratios = lax.map(measure, (rows, distances))
-    diverges = growth[0] > _DIVERGENCE * growth[-1] if twice else separates(found, growth[0])
-    return -ratios[: x.size] * jnp.where(ok & diverges, 1.0, jnp.nan)
+    solver: Solver, jobs: Job, goal: Goal, found: Found, elements: np.ndarray
+) -> Slopes:
+    """For searches by outcome. They are NaN unless the tangent diverges at the threshold."""
+    search, ends, cell = found.search, found.search.ends, solver.setup.cell
+    clarity = ends.peak[..., 1] * abs(ends.a - search.value[:, None])
+    sides = [(ends.a[:, i], ends.peak[:, i, 0]) for i in range(2)]
+    a, until = choose(clarity[:, 1] > clarity[:, 0], sides[1], sides[0])
+    jobs = jobs.setting(solver.position, a).at_tolerance(search.accuracy).having(until=until)
+    slots = (elements - slot_position(cell, 0)) // len(Slot._fields)
+    if np.all((slots >= 0) & (slots < jobs.form.kind.shape[1])):
+        onsets = jobs.parameters[:, [slot_position(cell, slot, "onset") for slot in slots]]
+        jobs = jobs._replace(start=choose(onsets.min(1) >= found.lead.t, found.lead, jobs.start))
+    slopes, growth = _replay(solver, jobs.unless(search.result == Result.ok), goal, elements)
+    return choose(_separates(search, growth), slopes, np.nan)
 
 
-def implicit(
-    problem: Problem, place: ParameterRef, criterion: Criterion, found: Search
-) -> tuple[Scalar, Any]:
+def _beside(solver: Solver, jobs: Job, goal: Goal, found: Search, elements: np.ndarray) -> Slopes:
+    """The same for one search by a criterion, which has followed no tangent."""
+    xp, (root, accuracy) = namespace(jobs, found), round_before(found)
+    room = goal.bracket[0] - root
+    toward = xp.where(abs(room[1]) > abs(room[0]), room[1], room[0])
+    near = xp.minimum(_DERIVATIVE_RTOL * abs(found.value) + 2 * found.error, abs(toward) / _FAR)
+    values = root + xp.sign(toward) * near * np.array([1, _FAR])
+    jobs = jobs.at_tolerance(accuracy).unless(found.result == Result.ok)
+    both = repeated(jobs, 2).setting(solver.position, values)
+    both = solver.timed(along(both, np.array([solver.position])), repeated(goal, 2))
+    runs = solver.runner(both.having(verdict_rtol=solving.VERDICT_RTOL), solver.setup.table)
+    times, growth = solving.verdict(runs.record).peak.T
+    jobs = jobs.setting(solver.position, values[:1]).having(until=times[:1])
+    slopes, _ = _replay(solver, jobs, goal, elements)
+    return choose(growth[0] > _DIVERGENCE * growth[1], slopes, np.nan)
+
+
+def _refuse(gradient: Any, found: Search) -> None:
+    """Where the numbers are at hand, say why a derivative is NaN."""
+    if not is_traced((gradient, found)) and found.result == Result.ok and np.isnan(gradient).any():
+        raise Error(
+            "This threshold is no basin boundary, so its derivative cannot be read from the "
+            "tangent. Give when= as a signed number that passes smoothly through zero there, such "
+            'as `lambda run: run["V"].max() - level`.',
+            Result.criterion,
+        )
+
+
+def by_outcome(problem: Problem) -> tuple[Scalar, Search]:
+    """One search for a change of outcome, and its value, which JAX can differentiate."""
+    setup = prepare(problem.trial)
+
+    def run(inputs: list[Any], given: Any, moving: list[int] | None = None) -> Any:
+        inputs = derivatives.only_once(inputs, "a threshold") if moving else inputs
+        solver, (goal, *options) = Solver(problem, setup._replace(inputs=inputs)), given
+        jobs, goal = solver.setup.job(*options), (sharpened(goal) if moving else goal).rows(1)
+        found = solver(jobs, goal)
+        if not moving:
+            return found.search.value[0], found.search
+        warn_of_jumps(problem.trial.model)
+        gradient = at_boundary(solver, jobs, goal, found, setup.elements(moving))[0]
+        _refuse(gradient, found.search)
+        return found.search.value[0], gradient, found.search
+
+    given = (problem.goal, problem.limits, is_possible(derivatives.frozen(problem), {}))
+    return derivatives.with_jacobian(run, run, setup.inputs, given)
+
+
+def _implicit(problem: Problem, found: Search) -> tuple[Scalar, Any]:
     """A zero that has the threshold's derivatives if the criterion is smooth there, and if it is.
 
     JAX differentiates it as it stands, so it also covers numbers that the criterion closes over.
     """
-    trial, _, bounds = problem
-    tight = bounds._replace(rtol=found.accuracy)
-    value = criteria.margin(criterion, write(trial, {place: found.value}), tight)
-    if value is None:
-        return jnp.zeros(()), jnp.bool_(False)
+    found, still = take(found, 0), derivatives.frozen(problem)
+    value, _ = criterion.evaluate(problem, found.value, found.accuracy)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return 0.0, np.False_
 
-    def along(a: Scalar) -> Any:
-        return criteria.margin(criterion, write(derivatives.frozen(trial), {place: a}), tight)
+    def margin(a: Scalar) -> Scalar:
+        return criterion.evaluate(still, a, found.accuracy)[0]
 
-    slope = lax.stop_gradient(jax.jvp(along, (found.value,), (jnp.ones_like(found.value),))[1])
+    slope = lax.stop_gradient(jax.jvp(margin, (found.value,), (jnp.ones_like(found.value),))[1])
     change = jnp.sum(abs(found.history.residuals[0, :, 0]))
     expected = abs(slope * (found.ends.a[1] - found.ends.a[0]))
     smooth = (found.result == Result.ok) & (abs(expected - change) < _SMOOTH * change)
     return derivatives.tangent_of(value, jnp.where(smooth, -1 / slope, 0.0), "a threshold"), smooth
+
+
+def by_criterion(problem: Problem, found: Search) -> Scalar:
+    """The value that one search by a criterion has `found`, with its derivatives attached."""
+    setup, (shift, smooth) = prepare(problem.trial), _implicit(problem, found)
+
+    def run(inputs: list[Any], given: Any, moving: list[int] | None = None) -> Any:
+        goal, limits, found, smooth = given
+        if not moving:
+            return found.value[0], None
+        inputs, elements = derivatives.only_once(inputs, "a threshold"), setup.elements(moving)
+        if not is_traced(smooth) and smooth:
+            return found.value[0], np.zeros(elements.size, found.value.dtype), None
+        warn_of_jumps(problem.trial.model)
+        solver = Solver(problem, setup._replace(inputs=inputs))
+        slopes = _beside(solver, solver.setup.job(limits, ~smooth), goal.rows(1), found, elements)
+        gradient = choose(smooth, 0.0, slopes[0])
+        _refuse(gradient, found)
+        return found.value[0], gradient, None
+
+    given = (problem.goal, problem.limits, found, smooth)
+    return derivatives.with_jacobian(run, run, setup.inputs, given)[0] + shift

@@ -1,158 +1,147 @@
-"""The search, joined to the solves that feed it: by outcome, or by a criterion."""
+"""Searches for a change of outcome, joined to the engine's runs that feed them."""
 
-import functools
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._util.errors import Error, InputError, Result
-from .._util.values import Scalar, all_hold, enforce, is_traced
-from .._xla.compiling import compiled
-from .._xla.fusion import select
-from .._xla.kernel import as_one_kernel
-from ..engine import attractor, monitor, phase, protocol
-from ..experiment.trial import (
-    ParameterRef,
-    Trial,
-    anonymous,
-    earliest,
-    read,
-    references,
-    rules,
-    write,
-    write_at,
-)
-from . import criterion as criteria
-from . import search, tangent
-from .criterion import Criterion
-from .problem import Problem, goal_rules
-from .search import Search, Verdict
+from .._util.arrays import choose, length, namespace, put, real, repeated, take
+from .._util.errors import Result
+from .._util.values import tightest_rtol
+from .._xla import rowwise
+from ..engine import phase, tangent
+from ..engine.driver import Record
+from ..engine.jobs import T0, Job, Setup, Start, Table, along, prepare, slot_position
+from ..engine.runner import Layout, Runner
+from . import search
+from .problem import Problem, is_possible
+from .search import Goal, Reals, Search, Verdict
+
+# The outcome is wanted only well enough to tell one attractor from another.
+VERDICT_RTOL = 3e-6
+# A cycle is timed at this share of the answer's tolerance, so that it adds nothing to the error.
+_PHASE_SHARE = 1e-5
 
 
-class TracedCriterion(Exception):
-    """The criterion closes over a tracer, so the call that seemed direct is not."""
+def phase_rtol(goal: Goal) -> Reals:
+    return namespace(goal).maximum(_PHASE_SHARE * goal.rtol, tightest_rtol())
 
 
-def _opening(problem: Problem, evidence: int) -> Search:
-    start = search.begin(problem.goal, attractor.undecided(problem.trial.y0), evidence)
-    valid = all_hold(goal_rules(problem.goal))
-    return start._replace(result=jnp.where(valid, start.result, Result.invalid).astype(jnp.int32))
+class Found(NamedTuple):
+    search: Search
+    lead: Start
+    """The end of the stretch on which the searched parameter has no effect."""
+    accuracy: Reals
+    """The tolerance at which that was solved."""
 
 
-def by_outcome(
-    problem: Problem,
-    place: ParameterRef,
-    others: tuple[ParameterRef, ...] = (),
-    hint: search.Hint | None = None,
-) -> Search:
-    """Search for a change of outcome, with tangents by the `others` too, perhaps from a `hint`."""
-    trial = problem.trial
-    indices = np.array([references(trial).index(ref) for ref in (place, *others)], np.int32)
-    hint = hint or search.no_hint(trial.y0)
-    return _by_outcome(problem._replace(trial=anonymous(trial)), indices, hint)
+class _Question(NamedTuple):
+    job: Job
+    """Its direction marks the searched parameter."""
+    goal: Goal
+    fork: Reals
+    """The time at which the lead-in ends, if that is after `t0`."""
+    found: Found
 
 
-@compiled
-def _by_outcome(problem: Problem, indices: Any, hint: search.Hint) -> Search:
-    """The names are `indices` into the trial's numbers, so that a new name does not recompile."""
-    problem = protocol.on_device(problem)
-    trial, goal, bounds = problem
-    places = references(trial)
-    numbers = jnp.stack([read(trial, place) for place in places])
-    put = functools.partial(write_at, trial, indices)
+@np.errstate(all="ignore")
+def verdict(record: Record) -> Verdict:
+    assert record.growth and record.attractor
+    growth, found = record.growth, record.attractor
+    peak = namespace(growth).stack([growth.t, growth.square**0.5], axis=1)
+    return Verdict(record.result, found, tangent.residuals(growth, found.regime), peak)
 
-    def at_value(a: Scalar) -> Any:
-        return jnp.concatenate([a[None], numbers[indices[1:]]])
 
-    def unaffected(end: Trial) -> Any:
-        """For each number, a time before which it has no effect."""
-        return jnp.stack([
-            earliest(end.parts[place.position]) if place.owner == "stimulus" else -jnp.inf
-            for place in places
-        ])  # fmt: skip
+@dataclasses.dataclass(frozen=True)
+class _Searcher:
+    """The searches take one run each at a time, side by side."""
 
-    fork = jnp.min(jnp.stack([unaffected(put(at_value(end)))[indices] for end in goal.bracket]))
+    runner: Runner
+    phased: tuple[int, ...]
+    """The slots whose onset must be found anew for each run."""
 
-    def solve(a: Scalar, accuracy: Scalar, shared: monitor.Run) -> tuple[Verdict, monitor.Run]:
-        tight = bounds._replace(rtol=accuracy)
+    def blank(self) -> Found:
+        size = self.runner.cell.size
+        start = search.begin(Goal(np.zeros(2), 0.0, 0.0).rows(1), size)
+        return Found(take(start, 0), self.runner.blank().record.onward, real().type(0))
 
-        at, motion = tangent.directions(
-            lambda x: phase.timed(put(x), accuracy, bounds.max_steps), at_value(a)
+    def _advance(self, question: _Question, table: Table) -> Found:
+        xp, (job, goal, fork, found) = namespace(question, table), question
+        now = found.search
+        job = job._replace(
+            parameters=xp.where(job.direction != 0, now.next[:, None], job.parameters)
         )
-        fresh = tangent.begin(at, tight)
-        # The stretch before the fork is solved once for each tolerance.
-        reusable = (shared.rtol == accuracy) & (shared.now.stepper.t < fork)
-        start = select(reusable & (fresh.result == Result.pending), shared, fresh)
-        found = tangent.solve(at, motion, tight, start, fork)
-        evidence = jnp.concatenate([found.growth[None], found.ratios[1:]])
-        return Verdict(found.result, found.attractor, found.residuals, evidence), found.shared
+        job = job.at_tolerance(now.accuracy).unless(now.result == Result.pending)
+        job = phase.timed(self.runner, job, table, self.phased)
+        leads = (fork > job.parameters[:, T0]) & (found.accuracy != now.accuracy)
+        solve = job._replace(start=found.lead).having(until=-np.inf, verdict_rtol=VERDICT_RTOL)
+        record = self.runner(choose(leads, job.having(until=fork), solve), table).record
+        solved = found._replace(search=search.update(now, goal, verdict(record), signed=False))
+        led = Found(now, record.onward, now.accuracy)
+        return choose(leads & (record.result == Result.ok), led, solved)
 
-    start = _opening(problem, len(indices))
-    start = select(jnp.isnan(hint.guess), start, search.follow(start, goal, hint))
-    nothing = tangent.begin(trial, bounds._replace(rtol=jnp.ones(())))
-    return as_one_kernel(
-        lambda: search.run(start, goal, solve, nothing, signed=False),
-        lambda found: found.result,
-        protocol.structure(trial).simple,
-    )
+    def compute(self, question: _Question, table: Table) -> Found:
+        found = jax.tree.map(np.array, question.found)
+        while (rows := np.flatnonzero(found.search.result == Result.pending)).size:
+            put(found, rows, self._advance(take(question._replace(found=found), rows), table))
+        return found
 
+    def stage(self, question: _Question, table: Table, platform: str | None) -> Found:
+        def step(found: Found) -> Found:
+            after = self._advance(question._replace(found=found), table)
+            return choose(found.search.result == Result.pending, after, found)
 
-def by_traced_criterion(problem: Problem, place: ParameterRef, criterion: Criterion) -> Search:
-    """Search for a change in the criterion, under a transformation.
-
-    This is not compiled ahead: a cache could not tell when a value that the user's function reads
-    from outside has changed.
-    """
-    trial, goal, bounds = problem._replace(trial=protocol.on_device(problem.trial))
-
-    def solve(a: Scalar, accuracy: Scalar, _: None) -> tuple[Verdict, None]:
-        found = criteria.evaluate(
-            criterion, write(trial, {place: a}), bounds._replace(rtol=accuracy)
-        )
-        return criteria.verdict(*found, trial.y0), None
-
-    return search.run(_opening(problem._replace(trial=trial), 1), goal, solve, None, signed=True)
+        pending = np.int32(Result.pending)
+        return lax.while_loop(lambda x: jnp.any(x.search.result == pending), step, question.found)
 
 
-@jax.jit
-def _begin(goal: search.Goal, like: Any, hint: search.Hint | None) -> Search:
-    start = search.begin(goal, attractor.undecided(like), 1)
-    return start if hint is None else search.follow(start, goal, hint)
+class Solver(NamedTuple):
+    """A problem in the engine's terms."""
+
+    problem: Problem
+    setup: Setup
+    layout: Layout = Layout()
+
+    @property
+    def runner(self) -> Runner:
+        return Runner(self.setup.cell, outcome=True, tangent=True, layout=self.layout)
+
+    @property
+    def position(self) -> int:
+        return self.setup.position(self.problem.place)
+
+    @property
+    def moves_onsets(self) -> bool:
+        trial = self.problem.trial
+        return bool(phase.phased(trial)) and phase.bears_on_onsets(trial, self.problem.place)
+
+    def timed(self, jobs: Job, goal: Goal) -> Job:
+        """The jobs with a time for each `Phase`, as a search has them."""
+        rtol = jobs.limits.rtol
+        tight = jobs if self.moves_onsets else jobs.at_tolerance(phase_rtol(goal))
+        slots = phase.phased(self.problem.trial)
+        return phase.timed(self.runner, tight, self.setup.table, slots).at_tolerance(rtol)
+
+    def __call__(self, jobs: Job, goal: Goal, start: Search | None = None) -> Found:
+        """One search for each of the `jobs`."""
+        xp, place, position = namespace(jobs, goal), self.problem.place, self.position
+        jobs = along(jobs, np.array([position]))
+        fork = np.full(length(jobs), np.nan, real())
+        if not self.moves_onsets:
+            jobs = self.timed(jobs, goal)._replace(direction=jobs.direction)
+            if place.owner == "stimulus":
+                onset = slot_position(self.setup.cell, place.position, "onset")
+                fork = xp.min(goal.bracket, 1) if onset == position else jobs.parameters[:, onset]
+        found = Found(start or search.begin(goal, self.setup.cell.size), jobs.start, 0 * goal.rtol)
+        work = _Searcher(self.runner, phase.phased(self.problem.trial) if self.moves_onsets else ())
+        return rowwise.apply(work, _Question(jobs, goal, fork, found), self.setup.table)
 
 
-@jax.jit
-def _update(found: Search, goal: search.Goal, value: Any, result: Any, like: Any) -> Search:
-    return search.update(found, goal, criteria.verdict(value, result, like), signed=True)
-
-
-def judge(criterion: Criterion, trial: Trial, limits: monitor.Limits) -> tuple[Any, Result]:
-    """The criterion's value and the run's result, where a run that fails does not raise."""
-    try:
-        enforce(rules(trial))
-    except InputError:
-        return None, Result.invalid
-    try:
-        value, result = criteria.evaluate(criterion, trial, limits)
-    except InputError:
-        raise
-    except Error as error:
-        return None, error.result
-    if is_traced(value):
-        raise TracedCriterion
-    return value, Result(int(result))
-
-
-def by_criterion(
-    problem: Problem, place: ParameterRef, criterion: Criterion, hint: search.Hint | None = None
-) -> Search:
-    """The same in a direct call. The loop is Python's, so any function will do."""
-    trial, goal, bounds = problem
-    found, value = jax.device_get(_begin(goal, trial.y0, hint)), np.False_
-    while found.result == Result.pending:
-        at = write(trial, {place: np.float64(found.next)})
-        new, result = judge(criterion, at, bounds._replace(rtol=np.float64(found.accuracy)))
-        value = value if new is None else new if new.dtype == bool else np.float64(new)
-        found = jax.device_get(_update(found, goal, value, np.int32(result), trial.y0))
-    return found
+def find(problem: Problem) -> Search:
+    """In a direct call: one search for the goal's bracket, or for each if it has several."""
+    setup, count = prepare(problem.trial), problem.goal.bracket.size // 2
+    jobs = repeated(setup.job(problem.limits), count).unless(is_possible(problem, {}))
+    return Solver(problem, setup)(jobs, problem.goal.rows(count)).search

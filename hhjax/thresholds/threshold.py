@@ -1,5 +1,6 @@
 """`threshold`: the value of one number at which the outcome changes."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,20 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._util import derivatives
-from .._util.errors import Error, Result
+from .._util.arrays import namespace, take
+from .._util.errors import Result
 from .._util.summaries import quantity, readable
-from .._util.values import Scalar, is_direct, is_traced, tightest_rtol
-from ..engine import phase, protocol
-from ..experiment.trial import ParameterRef, Trial, unit, write
+from .._util.values import Scalar, is_direct
+from ..engine import phase
+from ..experiment.trial import Trial, unit, write
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from . import slopes, solving
-from .criterion import Criterion, make_criterion
+from . import criterion, slopes, solving
 from .problem import Problem, check_ends, explain, pose
-from .search import Search
-
-# A cycle is timed at this share of the answer's tolerance, so that it adds nothing to the error.
-_PHASE_SHARE = 1e-5
 
 
 class Threshold(eqx.Module):
@@ -54,78 +51,28 @@ class Threshold(eqx.Module):
         return f"Threshold: {name} = {value} ± {error} ({self.solves} solves)"
 
 
-def _refuse(gradient: Any, found: Search) -> None:
-    """Where the numbers are at hand, say why a derivative is NaN."""
-    if not is_traced((gradient, found)) and found.result == Result.ok and np.isnan(gradient).any():
-        raise Error(
-            "This threshold is no basin boundary, so its derivative cannot be read from the "
-            "tangent. Give when= as a signed number that passes smoothly through zero there, such "
-            'as `lambda run: run["V"].max() - level`.',
-            Result.criterion,
-        )
-
-
-def _by_outcome(problem: Problem, place: ParameterRef) -> tuple[Scalar, Search]:
-    def find(problem: Problem) -> tuple[Any, Search]:
-        found = solving.by_outcome(problem, place)
-        return found.value, found
-
-    def rule(rebuild: Callable[[Any], Problem], x: Any) -> tuple[Any, Any, Search]:
-        x = derivatives.only_once(x, "a threshold")
-        value, found = find(slopes.sharpened(rebuild(x)))
-        gradient = slopes.at_boundary(rebuild, x, place, found, twice=False)
-        _refuse(gradient, found)
-        return value, gradient, found
-
-    return derivatives.with_jacobian(find, rule, problem)
-
-
-def with_slopes(
-    problem: Problem, place: ParameterRef, criterion: Criterion, found: Search
-) -> Scalar:
-    """The value that a search by `criterion` has `found`, with its derivatives attached."""
-    shift, smooth = slopes.implicit(problem, place, criterion, found)
-
-    def rule(rebuild: Callable[[Any], Any], x: Any) -> tuple[Any, Any, None]:
-        x = derivatives.only_once(x, "a threshold")
-        _, found, smooth = rebuild(x)
-        if not is_traced(smooth) and smooth:
-            return found.value, jnp.zeros_like(x), None
-        # A search that counts as failed is not solved again.
-        rough = found._replace(result=jnp.where(smooth, Result.criterion, found.result))
-        gradient = slopes.at_boundary(lambda x: rebuild(x)[0], x, place, rough, twice=True)
-        gradient = jnp.where(smooth, 0.0, gradient)
-        _refuse(gradient, found)
-        return found.value, gradient, None
-
-    inputs = (problem, found, smooth)
-    value, _ = derivatives.with_jacobian(lambda inputs: (inputs[1].value, None), rule, inputs)
-    return value + shift
-
-
-def _timed(problem: Problem, place: ParameterRef) -> Problem:
-    """The problem with each `Phase` turned into a time, if the searched number moves none."""
-    if not phase.phased(problem.trial) or phase.bears_on_onsets(problem.trial, place):
+def _timed(problem: Problem) -> Problem:
+    """The problem with each `Phase` turned into a time, if the searched parameter moves none."""
+    trial = problem.trial
+    if not phase.phased(trial) or phase.bears_on_onsets(trial, problem.place):
         return problem
-    rtol = jnp.maximum(_PHASE_SHARE * derivatives.frozen(problem.goal.rtol), tightest_rtol())
-    return problem._replace(trial=phase.resolve(problem.trial, rtol, problem.limits.max_steps))
+    limits = problem.limits._replace(rtol=solving.phase_rtol(derivatives.frozen(problem.goal)))
+    return problem._replace(trial=phase.resolve(trial, limits))
 
 
-def _transformed(
-    problem: Problem, place: ParameterRef, criterion: Criterion | None, label: tuple[str, str]
-) -> Threshold:
-    problem = protocol.on_device(problem)
-    if criterion is None:
-        value, found = _by_outcome(problem, place)
+def _transformed(problem: Problem, label: tuple[str, str]) -> Threshold:
+    if problem.when is None:
+        value, found = slopes.by_outcome(problem)
     else:
-        plain = slopes.sharpened(derivatives.frozen(problem))
-        found = derivatives.frozen(solving.by_traced_criterion(plain, place, criterion))
-        value = with_slopes(problem, place, criterion, found)
-    poison = jnp.where(found.result == Result.ok, 1.0, jnp.nan)
+        problem = _timed(problem)
+        plain = derivatives.frozen(problem._replace(goal=slopes.sharpened(problem.goal)))
+        found = derivatives.frozen(criterion.find_traced(plain))
+        value = slopes.by_criterion(problem, found)
+    xp, found = namespace(found), take(found, 0)
+    poison = xp.where(found.result == Result.ok, 1.0, np.nan).astype(found.value.dtype)
     ends = found.ends.a + (value - jax.lax.stop_gradient(value))
-    return Threshold(
-        value * poison, ends * poison, found.error * poison, found.solves, found.result, label
-    )
+    fields = (value * poison, ends * poison, found.error * poison, found.solves, found.result)
+    return Threshold(*map(jnp.asarray, fields), _label=label)
 
 
 def threshold(
@@ -171,27 +118,22 @@ def threshold(
         Error: In a direct call that fails, as when the outcome is the same at both ends. A
             transformed call sets `result` and NaN instead.
     """
-    problem, place = pose(trial, name, bracket, rtol, atol, t_max, max_steps)
-    criterion, label = make_criterion(when, ts), (name, unit(trial, place))
-    if not is_direct((problem, ts)):
-        return _transformed(_timed(problem, place), place, criterion, label)
-    check_ends(problem, place)
-    problem = _timed(problem, place)
-    if criterion is None:
-        found = jax.device_get(solving.by_outcome(problem, place))
-    else:
-        try:
-            found = solving.by_criterion(problem, place, criterion)
-        except solving.TracedCriterion:
-            return _transformed(problem, place, criterion, label)
+    problem = pose(trial, name, bracket, when, ts, rtol, atol, t_max, max_steps)
+    label, found = (name, unit(trial, problem.place)), None
+    if is_direct(problem):
+        check_ends(problem)
+        with contextlib.suppress(criterion.TracedCriterion):
+            found = criterion.find(_timed(problem)) if when else solving.find(problem)
+    if found is None:
+        return _transformed(problem, label)
     if found.result == Result.invalid:
-        phase.resolve(
-            write(trial, {place: np.float64(found.next)}), found.accuracy, problem.limits.max_steps
-        )
+        at = write(trial, {problem.place: np.float64(found.next[0])})
+        phase.resolve(at, problem.limits._replace(rtol=found.accuracy[0]))
     if found.result != Result.ok:
-        raise explain(problem, name, found)
+        raise explain(problem, found)
+    found = take(found, 0)
     value, error = np.float64(found.value), np.float64(found.error)
-    if error > problem.goal.rtol * abs(value) + problem.goal.atol:
+    if error > problem.goal.allowed(value):
         warnings.warn(
             f"The tolerance is beyond {found.value.dtype} here; relaxed to an error of "
             f"{error:.2g}.",

@@ -10,17 +10,18 @@ import xarray as xr
 
 from .._util import progress as bars
 from .._util import workers
+from .._util.arrays import join, put, take
 from .._util.errors import InputError, Result
 from .._util.labels import count_results, flags, labelled, per, warn_of_failures
 from .._util.values import as_count
-from ..experiment.trial import ParameterRef, Trial, unit
+from ..engine.jobs import prepare
+from ..engine.runner import Layout
+from ..experiment.trial import Trial, unit
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from . import batches, search
-from .criterion import Criterion, make_criterion
-from .points import Point, boundary_point, find_point
-from .problem import Problem, check_ends, pose
+from .points import Finder, Points
+from .problem import check_ends, pose
 
 # A curve is cut into stretches of at most this many points, which are followed side by side. Each
 # begins with a full search, so shorter ones cost more solves.
@@ -30,7 +31,7 @@ _ACCELERATOR_LANES = 2048
 _VARIABLES = ("value", "slope", "error", "solves", "result")
 
 
-def _predict(behind: list[Point], position: float) -> tuple[float, float]:
+def _predict(behind: list[Points], position: float) -> tuple[float, float]:
     """Hermite extrapolation from the last points, and the size of its last term as its error.
 
     Terms are added only while they shrink, so a jump or a wall further back does no harm.
@@ -55,31 +56,25 @@ def _predict(behind: list[Point], position: float) -> tuple[float, float]:
     return guess, error if error < math.inf else 0.0
 
 
-def _follow_all(
-    problem: Problem,
-    place: ParameterRef,
-    criterion: Criterion | None,
-    others: tuple[ParameterRef, ...],
-    table: np.ndarray,
-    length: int,
-    report: Callable[[int], Any],
-) -> list[Point]:
+def _follow(finder: Finder, table: np.ndarray, length: int, report: Callable[[int], Any]) -> Points:
     """The thresholds at each row of `table`, in which only the last column changes for `length`."""
     lines = np.arange(len(table)).reshape(-1, length)[:, np.argsort(table[:length, -1])]
     stretches = [part for line in lines for part in np.array_split(line, -(-length // _STRETCH))]
-
-    def follow(stretch: np.ndarray, advance: Callable[[int], Any]) -> list[Point]:
-        points, behind = [], []
-        for at in table[stretch]:
-            behind = [point for point in behind[-3:] if point.at[-1] != at[-1]]
-            hint = search.hint(behind[-1].found, *_predict(behind, at[-1])) if behind else None
-            points.append(find_point(problem, place, criterion, others, at, hint))
-            behind = [*behind, points[-1]] if points[-1].found.result == Result.ok else []
-            advance(1)
-        return points
-
-    found = [point for part in workers.share(follow, stretches, report) for point in part]
-    return [found[i] for i in np.argsort(np.concatenate(stretches))]
+    points, trails = finder.blank(table), [[] for _ in stretches]
+    for step in range(max(map(len, stretches))):
+        live = [
+            (s[step], trail) for s, trail in zip(stretches, trails, strict=True) if step < len(s)
+        ]
+        rows, guesses = np.array([row for row, _ in live]), np.full((2, len(live)), np.nan)
+        for i, (row, trail) in enumerate(live):
+            trail[:] = [point for point in trail[-3:] if point.at[-1] != table[row, -1]]
+            guesses[:, i] = _predict(trail, table[row, -1]) if trail else np.nan
+        near = [s[max(step - 1, 0)] for s in stretches if step < len(s)]
+        put(points, rows, finder(table[rows], (take(points.found, near), *guesses)))
+        for row, trail in live:
+            trail[:] = [*trail, take(points, row)] if points.found.result[row] == Result.ok else []
+        report(len(rows))
+    return points
 
 
 def threshold_curve(
@@ -124,48 +119,45 @@ def threshold_curve(
         `value` by the other name. A surface has one slope for each, along `by`. Where there is no
         threshold `value` is NaN and `result` says why; where a derivative is refused, `slope` is.
     """
-    problem, place = pose(trial, name, bracket, rtol, atol, t_max, max_steps)
-    criterion = make_criterion(when, ts)
+    problem = pose(trial, name, bracket, when, ts, rtol, atol, t_max, max_steps)
     plan = design(trial, axes, True, (*_VARIABLES, "by"))
     others = tuple(axis.ref for axis in plan.axes)
-    if place in others:
+    if problem.place in others:
         raise InputError(f"{name} is the number being searched, so it cannot also be an axis.")
-    check_ends(problem, place, others)
+    check_ends(problem, others)
     if lanes is None:
-        lanes = 1 if jax.default_backend() == "cpu" or criterion else _ACCELERATOR_LANES
-    table = np.stack(list(plan.columns().values()), axis=1)
-    lanes = as_count("lanes", lanes)
-    if lanes > 1 and criterion is not None:
+        lanes = 1 if workers.devices()[0].platform == "cpu" or when else _ACCELERATOR_LANES
+    table, lanes = np.stack(list(plan.columns().values()), axis=1), as_count("lanes", lanes)
+    if lanes > 1 and when is not None:
         raise InputError("A curve with when= is followed one point at a time, so lanes must be 1.")
+    finder = Finder(problem, prepare(trial), others, Layout(lanes))
     with bars.bar(progress, plan.size, "points") as report:
         if lanes == 1:
-            points = _follow_all(problem, place, criterion, others, table, plan.shape[-1], report)
+            points = _follow(finder, table, plan.shape[-1], report)
         else:
-            found = batches.search_all(problem, place, others, table, lanes, report)
-            points = [boundary_point(at, one) for at, one in zip(table, found, strict=True)]
-
-    def gather(pick: Callable[[Point], Any], kind: type = float) -> np.ndarray:
-        values = np.array([pick(point) for point in points], kind)
-        return values.reshape(plan.shape + values.shape[1:])
-
-    result = gather(lambda point: point.found.result, np.int8)
+            parts = []
+            for part in np.array_split(table, -(-len(table) // (8 * lanes * workers.count()))):
+                parts.append(finder(part))
+                report(len(part))
+            points = join(parts)
+    _, found, slopes = jax.tree.map(lambda x: x.reshape(plan.shape + x.shape[1:]), points)
+    result, own, slopes = (
+        found.result.astype(np.int8),
+        unit(trial, problem.place),
+        slopes.astype(float),
+    )
     answered = np.where(result == Result.no_switch, Result.ok, result)
     warn_of_failures(count_results(answered), "points")
     poison = np.where(result == Result.ok, 1.0, np.nan)
-    own, slopes = unit(trial, place), gather(lambda point: point.slopes)
     if len(others) == 1:
         slope = (plan.dims, slopes[..., 0], labelled(per(own, plan.axes[0].unit)))
     else:
         slope = ((*plan.dims, "by"), slopes)
     data = {
-        "value": (
-            plan.dims,
-            poison * gather(lambda p: p.found.value),
-            {"long_name": name, **labelled(own)},
-        ),
+        "value": (plan.dims, poison * found.value, {"long_name": name, **labelled(own)}),
         "slope": slope,
-        "error": (plan.dims, poison * gather(lambda p: p.found.error), labelled(own)),
-        "solves": (plan.dims, gather(lambda point: point.solves, np.int32)),
+        "error": (plan.dims, poison * found.error, labelled(own)),
+        "solves": (plan.dims, found.solves),
         "result": (plan.dims, result, flags(Result)),
     }
     by = {"by": list(plan.dims), "by_units": ("by", [per(own, axis.unit) for axis in plan.axes])}

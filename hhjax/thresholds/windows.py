@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._util import workers
+from .._util.arrays import join, put, take
 from .._util.errors import Error, InputError, Result
 from .._util.values import as_count, tightest_rtol
-from ..experiment.trial import ParameterRef, Trial, write
+from ..experiment.trial import ParameterRef, Trial
 from ..sweeps import blocks
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from . import solving
-from .criterion import Criterion, make_criterion
+from . import criterion, solving
 from .problem import Problem, check_ends, explain, pose
 from .search import Search
 
@@ -24,40 +23,32 @@ from .search import Search
 _SCAN_SHARE, _LOOSEST_SCAN = 1e-2, 1e-7
 
 
-def _scan(
-    problem: Problem, place: ParameterRef, criterion: Criterion | None, values: np.ndarray
-) -> Any:
+def _scan(problem: Problem, values: np.ndarray) -> Any:
     """1 where the cell switches or the criterion is met, 0 where not, NaN where that is unknown."""
-    rtol = max(min(_SCAN_SHARE * problem.goal.rtol, _LOOSEST_SCAN), tightest_rtol())
-    bounds = problem.limits._replace(rtol=np.float64(rtol))
-    if criterion is None:
-        return blocks.runs(problem.trial, {place: values}, bounds)[1]
+    rtol = np.float64(max(min(_SCAN_SHARE * problem.goal.rtol, _LOOSEST_SCAN), tightest_rtol()))
+    if problem.when is None:
+        limits = problem.limits._replace(rtol=rtol)
+        return blocks.runs(problem.trial, {problem.place: values}, limits)[1]
 
-    def met(value: float, advance: Callable[[int], Any]) -> float:
-        found, result = solving.judge(criterion, write(problem.trial, {place: value}), bounds)
-        advance(1)
-        return (
-            np.nan if result != Result.ok else float(found if found.dtype == bool else found >= 0)
-        )
+    def met(value: float) -> float:
+        found, result = criterion.judge(problem, value, rtol)
+        return float(criterion.is_met(found)) if result == Result.ok else np.nan
 
     return np.array(workers.share(met, list(values)))
 
 
-def _refine(
-    problem: Problem, place: ParameterRef, criterion: Criterion | None, ends: Any
-) -> Search:
-    problem = problem._replace(goal=problem.goal._replace(bracket=np.array(ends)))
-    if criterion is not None:
-        return solving.by_criterion(problem, place, criterion)
-    found = jax.device_get(solving.by_outcome(problem, place))
-    probe = problem.trial.probe_index
-    assert probe is not None
-    if found.result == Result.no_switch and (place.owner, place.position) != ("stimulus", probe):
+def _refine(problem: Problem, brackets: np.ndarray) -> Search:
+    def within(problem: Problem, ends: np.ndarray) -> Problem:
+        return problem._replace(goal=problem.goal._replace(bracket=ends))
+
+    if problem.when is not None:
+        return join(workers.share(criterion.find, [within(problem, ends) for ends in brackets]))
+    found, probe = solving.find(within(problem, brackets)), problem.trial.probe_index or 0
+    rows = np.flatnonzero(found.result == Result.no_switch)
+    if rows.size and problem.place[::2] != ("stimulus", probe):
         # What changes here is the outcome without the probe.
-        control = write(
-            problem.trial, {ParameterRef("stimulus", "amplitude", probe): np.float64(0)}
-        )
-        found = jax.device_get(solving.by_outcome(problem._replace(trial=control), place))
+        control = problem.at({ParameterRef("stimulus", "amplitude", probe): np.float64(0)})
+        put(found, rows, solving.find(within(control, brackets[rows])))
     return found
 
 
@@ -97,17 +88,16 @@ def windows(
         UserWarning: If scanned values have no outcome, or a limit lies at a bifurcation and is
             known only to within a bracket. The warning gives the values.
     """
-    problem, place = pose(trial, name, span, rtol, atol, t_max, max_steps)
-    criterion = make_criterion(when, ts)
-    if criterion is None and trial.probe is None:
+    problem = pose(trial, name, span, when, ts, rtol, atol, t_max, max_steps)
+    if when is None and trial.probe is None:
         raise InputError(
             "This trial has no probe that could switch the cell. Add one, or give when=."
         )
     plan = design(trial, {name: problem.goal.bracket}, True, ())
-    check_ends(problem, place)
+    check_ends(problem)
     low, high = np.sort(plan.axes[0].values)
     values = np.linspace(low, high, as_count("points", points, 2))
-    inside = _scan(problem, place, criterion, values)
+    inside = _scan(problem, values)
     known = ~np.isnan(inside)
     if not known.all():
         unknown = values[~known]
@@ -119,24 +109,20 @@ def windows(
             stacklevel=2,
         )
     values, inside = values[known], inside[known] > 0
-
-    def refine(i: int, advance: Callable[[int], Any]) -> Search:
-        found = _refine(problem, place, criterion, values[i : i + 2])
+    limits, changes = [low] if inside[0] else [], np.flatnonzero(np.diff(inside))
+    brackets = values[changes[:, None] + [0, 1]]
+    every: Any = _refine(problem, brackets) if changes.size else None
+    for i, ends in enumerate(brackets):
+        found = take(every, [i])
         if found.result == Result.no_switch:
             # A scanned value is within its own error of the limit.
             margin = (high - low) / (points - 1) / 4
-            wider = np.clip(values[i : i + 2] + np.array([-margin, margin]), low, high)
-            found = _refine(problem, place, criterion, wider)
-        advance(1)
-        return found
-
-    limits = [low] if inside[0] else []
-    for found in workers.share(refine, np.flatnonzero(np.diff(inside)).tolist()):
+            found = _refine(problem, np.clip(ends + np.array([[-margin, margin]]), low, high))
         if found.result == Result.unresolved:
-            a, b = found.ends.a
+            a, b = found.ends.a[0]
             text = f"One limit is known only to lie between {a:.9g} and {b:.9g}."
             warnings.warn(f"{text} {Result.unresolved.message}", stacklevel=2)
         elif found.result != Result.ok:
-            raise explain(problem, name, found)
-        limits.append(found.value if found.result == Result.ok else np.mean(found.ends.a))
+            raise explain(problem, found)
+        limits.append(found.value[0] if found.result == Result.ok else np.mean(found.ends.a))
     return np.array([*limits, *([high] if inside[-1] else [])], float).reshape(-1, 2)

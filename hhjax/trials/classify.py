@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._util import derivatives
+from .._util.arrays import take
 from .._util.errors import Result, failure
 from .._util.summaries import readable
 from .._util.values import (
@@ -22,11 +23,11 @@ from .._util.values import (
     is_direct,
     tolerance,
 )
-from .._xla.compiling import compiled
-from .._xla.kernel import as_one_kernel
-from ..engine import monitor, phase, protocol
+from ..engine import phase
 from ..engine.attractor import Attractor, Regime, behaviour, spikes_per_burst
-from ..experiment.trial import Trial, anonymous, require_trial, rules
+from ..engine.jobs import Limits, prepare
+from ..engine.runner import Runner
+from ..experiment.trial import Trial, is_valid, require_trial, rules
 from ..models.base import outcome_units, voltage_index
 
 MAX_STEPS = 2_000_000
@@ -69,9 +70,9 @@ class Outcome(eqx.Module):
         return f"Outcome: {words}" + ("" if result == Result.ok else f". {result.message}")
 
 
-def outcome_of(trial: Trial, found: Attractor, result: Any, xp: Any = jnp) -> Outcome:
-    """For one run or a batch. `xp` is `numpy` or `jax.numpy`."""
-    V, per_burst = found.mean[..., voltage_index(trial.model)], spikes_per_burst(found, xp)
+def outcome_of(trial: Trial, found: Attractor, result: Any) -> Outcome:
+    """For one run or a batch."""
+    V, per_burst = found.mean[..., voltage_index(trial.model)], spikes_per_burst(found)
     return Outcome(
         found.regime,
         V,
@@ -84,7 +85,7 @@ def outcome_of(trial: Trial, found: Attractor, result: Any, xp: Any = jnp) -> Ou
     )
 
 
-def limits(trial: Trial, rtol: Scalar, max_steps: int, t_max: Scalar | None) -> monitor.Limits:
+def limits(trial: Trial, rtol: Scalar, max_steps: int, t_max: Scalar | None) -> Limits:
     """The checked options of a call that classifies."""
     require_trial(trial)
     if t_max is not None:
@@ -92,33 +93,7 @@ def limits(trial: Trial, rtol: Scalar, max_steps: int, t_max: Scalar | None) -> 
         late = Rule(t_max >= trial.t1, "t_max", t_max, "cannot be before t1")
         enforce([finite("t_max", t_max), late])
     steps = as_limit("max_steps", max_steps)
-    return monitor.Limits(rtol, steps, np.float64(np.nan) if t_max is None else t_max)
-
-
-def _watch(inputs: tuple[Trial, monitor.Limits]) -> tuple[Any, Any]:
-    trial, bounds = inputs
-    shape = protocol.structure(trial)
-
-    def step(carry: tuple[monitor.Run, None]) -> tuple[monitor.Run, None]:
-        return monitor.advance(
-            trial, carry[0], bounds, shape, monitor.SINGLE_CHUNK, alone=True
-        ), None
-
-    run = as_one_kernel(
-        lambda: monitor.finish(trial, step, (monitor.begin(trial, bounds), None))[0],
-        lambda run: run.result,
-        shape.simple,
-    )
-    floats, codes = eqx.partition(
-        outcome_of(trial, run.attractor, run.result), eqx.is_inexact_array
-    )
-    return floats, (codes, run.now.stepper.t)
-
-
-@compiled
-def _classify(trial: Trial, bounds: monitor.Limits) -> tuple[Any, Any]:
-    inputs = (protocol.on_device(trial), bounds)
-    return derivatives.with_jacobian(_watch, derivatives.unknown(_watch), inputs)
+    return Limits(rtol, steps, np.float64(np.nan) if t_max is None else t_max)
 
 
 def classify(
@@ -126,7 +101,7 @@ def classify(
 ) -> Outcome:
     """The long-run behaviour of a trial. It runs past `t1` until that is certain.
 
-    Judging starts after `t1` and the stimulus's last edge. The cell is `steady` only beside an
+    Judging starts after `t1` and the stimulus's last breakpoint. The cell is `steady` only beside an
     equilibrium whose Jacobian is stable, and on a cycle only when its returns have converged and
     it has come back from a small kick. A slow passage by a saddle is therefore waited out. It is
     `irregular` after 900 spikes or more with no drift, if a tiny kick changes their course. If a
@@ -148,14 +123,36 @@ def classify(
         Error: In a direct call whose integration fails. `undecided` is an answer, and not raised.
     """
     bounds = limits(trial, tolerance(rtol), max_steps, t_max)
-    trial = phase.resolve(trial, bounds.rtol, bounds.max_steps)
-    direct = is_direct((trial, bounds))
+    if is_direct(trial):
+        enforce(rules(trial))
+    trial = phase.resolve(trial, bounds)
+    setup = prepare(trial)
+
+    def run(inputs: list[Any], given: Any) -> tuple[Any, Any]:
+        at = setup._replace(inputs=inputs)
+        job = at.job(*given).having(verdict_rtol=given[0].rtol)
+        record = take(Runner(at.cell, outcome=True)(job, at.table).record, 0)
+        found = outcome_of(trial, record.attractor, record.result)
+        floats, codes = eqx.partition(found, eqx.is_inexact_array)
+        return floats, (codes, record.reached)
+
+    def rule(inputs: list[Any], given: Any, moving: list[int]) -> tuple[Any, Any, Any]:
+        floats, rest = run(derivatives.frozen(inputs), given)
+        count = len(setup.elements(moving))
+        return (
+            floats,
+            jax.tree.map(lambda x: np.full((count, *x.shape), np.nan, x.dtype), floats),
+            rest,
+        )
+
+    direct = is_direct((setup.inputs, bounds))
     if direct:
         enforce(rules(trial))
-    floats, (codes, reached) = _classify(anonymous(trial), bounds)
+    given = (bounds, direct or is_valid(trial, {}))
+    floats, (codes, reached) = derivatives.with_jacobian(run, rule, setup.inputs, given)
     found = eqx.combine(floats, codes)
     if not direct:
-        return found
+        return jax.tree.map(jnp.asarray, found)
     found, result = jax.tree.map(lambda x: np.asarray(x)[()], found), Result(int(found.result))
     if result not in (Result.ok, *UNDECIDED):
         raise failure(result, f"The run failed at t = {float(reached):g}.")

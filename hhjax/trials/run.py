@@ -8,7 +8,7 @@ import jax
 
 from .._util.errors import InputError
 from .classify import Outcome
-from .simulate import Solution
+from .solution import Solution
 
 
 class Run(Solution):

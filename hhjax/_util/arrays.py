@@ -1,0 +1,133 @@
+"""Trees of arrays with one row for each trial, in NumPy when they are known and in JAX when not.
+
+Code that is written on `namespace` costs no compilation in a direct call, and can still be traced.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, PyTree
+
+from .values import is_direct, is_traced
+
+T = TypeVar("T")
+
+# Fewer samples are not padded. Usual traces, of 4,097 to 32,768 samples, then share one length.
+_FEW_SAMPLES = 512
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is traced, and otherwise `numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def real() -> np.dtype:
+    """The working precision."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def take(tree: T, *index: Any) -> T:
+    """Every leaf, indexed alike."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: PyTree, rows: ArrayLike, new: PyTree) -> None:
+    """Overwrite some rows of every NumPy leaf."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+        whole[rows] = part
+
+
+def join(trees: Sequence[T]) -> T:
+    """The rows of several trees, one after another."""
+    xp = namespace(trees)
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
+def length(tree: PyTree) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def repeated(rows: T, count: int) -> T:
+    """Each row, so many times over."""
+    return jax.tree.map(lambda x: x.repeat(count, axis=0), rows)
+
+
+def choose(condition: Bool[ArrayLike, "*rows"], chosen: T, otherwise: T) -> T:
+    """`where` over two trees, with a condition on their leading axes."""
+    xp, flags = namespace(condition, chosen, otherwise), np.ndim(condition)
+
+    def pick(a: Any, b: Any) -> Any:
+        inner = (None,) * (max(np.ndim(a), np.ndim(b)) - flags)
+        return a if a is b else xp.where(xp.asarray(condition)[(..., *inner)], a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def distinct(rows: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    """Where each different row first occurs, in that order; and which of those each row is."""
+    count = length(rows)
+    bits = [np.ascontiguousarray(x).reshape(count, -1) for x in jax.tree.leaves(rows) if x.size]
+    bits = [x.view(f"u{x.itemsize}") for x in bits]
+    keys = np.hstack([x[:, (x != x[0]).any(axis=0)] for x in bits], dtype=np.uint64)
+    seen: dict[bytes, int] = {}
+    firsts = [seen.setdefault(key.tobytes(), i) for i, key in enumerate(keys)]
+    return np.unique(firsts, return_inverse=True)
+
+
+def _is_real(leaf: Any) -> bool:
+    return leaf.dtype.kind == "f"
+
+
+def pack(tree: PyTree, axis: int = 1) -> tuple[Any, Any]:
+    """A matrix of the leaves that hold floats, and one of the rest, joined along `axis`."""
+    xp, leaves = namespace(tree), jax.tree.leaves(tree)
+
+    def joined(leaves: list[Any], kind: Any) -> Any:
+        flat = (x.reshape((len(x), -1) if axis else (-1, x.shape[-1])) for x in leaves if x.size)
+        return xp.concatenate(list(flat), axis=axis, dtype=kind)
+
+    others = [x for x in leaves if not _is_real(x)]
+    return joined([*filter(_is_real, leaves)], real()), joined(others, np.int32)
+
+
+def unpack(matrices: Sequence[Any], like: T, axis: int = 1) -> T:
+    """The inverse of `pack`, given what one row is `like`."""
+    used = [0, 0]
+
+    def cut(leaf: Any) -> Any:
+        which = 0 if _is_real(leaf) else 1
+        matrix, columns = matrices[which], slice(used[which], used[which] + leaf.size)
+        used[which] += leaf.size
+        if axis:
+            part = matrix[:, columns].reshape(len(matrix), *leaf.shape)
+        else:
+            part = matrix[columns].reshape(*leaf.shape, matrix.shape[1])
+        return part != 0 if leaf.dtype == bool else part
+
+    return jax.tree.map(cut, like)
+
+
+def room_for(count: int, least: int) -> int:
+    """A buffer length from a short list, so that a new length seldom means a new compilation."""
+    while least < count:
+        least *= 8
+    return least
+
+
+def in_batches(function: Callable[[Any], T], rows: PyTree, size: int) -> T:
+    """`function(rows)`, from calls on exactly `size` rows, so that one program serves any count."""
+    count = length(rows)
+    picks = np.arange(-(-count // size) * size).reshape(-1, size) % count
+    return take(join([jax.device_get(function(take(rows, pick))) for pick in picks]), slice(count))
+
+
+def on_samples(function: Callable[..., T], owner: Any, *columns: Any) -> T:
+    """`function(owner, *columns)`, row by row, such that a new number of rows compiles nothing."""
+    count = len(columns[0]) if np.ndim(columns[0]) else 0
+    if count <= _FEW_SAMPLES or not is_direct((owner, columns)):
+        return function(owner, *columns)
+    rows, size = [np.asarray(column) for column in columns], room_for(count, _FEW_SAMPLES)
+    return in_batches(lambda rows: function(owner, *rows), rows, size)

@@ -1,0 +1,81 @@
+"""Compiled programs on disk. Whatever goes wrong here costs only the time to compile again.
+
+Loading a program runs its code, so the folder is used only if it belongs to this user alone.
+"""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+import zlib
+from pathlib import Path
+
+import platformdirs
+
+# Room for some hundreds of programs. Those that have gone unused for longest make way.
+MOST_BYTES = 2**28
+
+_switch = {"on": True}
+
+
+def allow(on: bool) -> None:
+    """Turn the cache on or off for this process, as the command line's flag does."""
+    _switch["on"] = on
+
+
+def _folder() -> Path | None:
+    import jax
+
+    wanted = os.getenv("HHJAX_CACHE", "1").strip().lower() not in ("0", "false", "no", "off")
+    if not (wanted and _switch["on"] and getattr(jax.config, "jax_enable_compilation_cache", True)):
+        return None
+    user = os.getuid() if hasattr(os, "getuid") else None
+    chosen = str(getattr(jax.config, "jax_compilation_cache_dir", None) or "")
+    if chosen and "://" not in chosen:
+        folder = Path(chosen).expanduser() / f"hhjax-{user}"
+    else:
+        folder = platformdirs.user_cache_path("hhjax") / "programs"
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    return (
+        folder if user is None or (status.st_uid == user and not status.st_mode & 0o077) else None
+    )
+
+
+def _checksum(name: str, data: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + data).digest()
+
+
+def read(name: str) -> bytes | None:
+    """What was written under `name`, if it is there and whole."""
+    with contextlib.suppress(OSError):
+        if folder := _folder():
+            data = (folder / name).read_bytes()
+            with contextlib.suppress(OSError):
+                os.utime(folder / name)
+            if data[:32] == _checksum(name, data[32:]):
+                return zlib.decompress(data[32:])
+    return None
+
+
+def write(name: str, data: bytes) -> None:
+    """Keep `data` under `name`. Another process sees all of it or none."""
+    with contextlib.suppress(OSError):
+        if folder := _folder():
+            data = zlib.compress(data, 1)
+            _make_room(folder, len(data))
+            handle, draft = tempfile.mkstemp(dir=folder)
+            try:
+                with os.fdopen(handle, "wb") as file:
+                    file.write(_checksum(name, data) + data)
+                os.replace(draft, folder / name)
+            finally:
+                Path(draft).unlink(missing_ok=True)
+
+
+def _make_room(folder: Path, needed: int) -> None:
+    files = [(file.stat(), file) for file in folder.iterdir()]
+    for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        needed += status.st_size
+        if needed > MOST_BYTES:
+            file.unlink(missing_ok=True)

@@ -1,0 +1,75 @@
+"""A name for what a traced function computes, by which its compiled program can be found again."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .scalars import bind
+
+# A step holds the Jacobian and a tangent differentiates the step, so rules apply twice over.
+_RULE_DEPTH = 2
+
+
+class Fingerprint(NamedTuple):
+    digest: str
+    portable: bool
+    """Whether it holds in another process. It does not if the function calls back into Python."""
+
+
+def _rule(equation: Any) -> ClosedJaxpr:
+    """The derivative of one equation, which a custom rule keeps out of the equation itself."""
+
+    def pushed(*operands: Any) -> Any:
+        floats = {i: x for i, x in enumerate(operands) if jnp.issubdtype(x.dtype, jnp.inexact)}
+        fixed = dict(enumerate(operands))
+        return jax.jvp(lambda x: bind(equation, [*(fixed | x).values()]), (floats,), (floats,))
+
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+    return jax.make_jaxpr(pushed)(*shapes)
+
+
+def _value(value: Any, depth: int) -> Iterator[str]:
+    if isinstance(value, ClosedJaxpr):
+        yield from _value((value.jaxpr, value.consts), depth)
+    elif isinstance(value, Jaxpr):
+        yield from _equations(value, depth)
+    elif isinstance(value, tuple | list):
+        yield from (word for item in (len(value), *value) for word in _value(item, depth))
+    elif hasattr(value, "shape") and hasattr(value, "__array__"):
+        array = np.asarray(value)
+        yield f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    else:
+        yield repr(value)
+
+
+def _equations(jaxpr: Jaxpr, depth: int) -> Iterator[str]:
+    serials: dict[Any, int] = {}
+
+    def names(variables: Sequence[Any]) -> Iterator[str]:
+        for var in variables:
+            if isinstance(var, Literal):
+                yield from _value(np.asarray(var.val, var.aval.dtype), depth)
+            else:
+                yield f"{serials.setdefault(var, len(serials))}{var.aval.shape}{var.aval.dtype!r}"
+
+    yield from names([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from names([*equation.invars, *equation.outvars])
+        if equation.primitive.name == "custom_jvp_call":
+            yield from _value(equation.params["call_jaxpr"], 0)
+            yield from _value(_rule(equation) if depth else None, depth - 1)
+        else:
+            yield from _value([*equation.params.items()], depth)
+    yield from names(jaxpr.outvars)
+
+
+def fingerprint(*things: Any) -> Fingerprint:
+    """Of jaxprs with their constants and their custom derivatives, arrays, and plain values."""
+    text = " ".join(_value(things, _RULE_DEPTH))
+    return Fingerprint(hashlib.sha256(text.encode()).hexdigest(), " at 0x" not in text)

@@ -1,0 +1,130 @@
+"""A model's equations as they stand at this call, known by what they compute.
+
+They are traced anew each time, which takes milliseconds. So a program is never used after an
+equation, or a global that it reads, has changed.
+"""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, ArrayLike, Float
+
+from .._util.arrays import real
+from .._util.errors import InputError
+from .._util.values import Scalar, is_float, is_traced
+from .._xla.fingerprint import Fingerprint, fingerprint
+from .._xla.jacobian import evaluate, reached
+from ..models.base import Model, State, parameters, voltage_index, with_parameters
+from ..models.schedule import Schedule
+
+
+class Trace(NamedTuple):
+    jaxpr: Jaxpr
+    """Its arguments are the time, the current, the state, and the model's leaves of floats."""
+    consts: list[Any]
+    """None in place of each traced value that the equations close over."""
+    mark: Fingerprint
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """All of a model but its numbers. Equal cells share their programs."""
+
+    mark: Fingerprint
+    size: int
+    watched: int
+    """The state that is the membrane potential."""
+    shapes: tuple[tuple[int, ...], ...]
+    """Those of the model's numbers: its leaves of floats, and then what it closes over."""
+    trace: Trace = dataclasses.field(compare=False, repr=False)
+    schedule: Schedule | None = dataclasses.field(compare=False, repr=False)
+
+    @functools.cached_property
+    def scalars(self) -> int:
+        return self.shapes.count(())
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """The elements in all its arrays."""
+        return sum(int(np.prod(shape)) for shape in self.shapes if shape)
+
+    @property
+    def autonomous(self) -> bool:
+        return not reached(self.trace.jaxpr, 0)
+
+    def field(
+        self,
+        t: Scalar,
+        current: Scalar,
+        y: State,
+        scalars: Float[Array, " scalar"],
+        entries: Float[Array, " entry"],
+    ) -> State:
+        numbers, singles, used = [], iter(scalars), 0
+        for shape in self.shapes:
+            end = used + (int(np.prod(shape)) if shape else 0)
+            numbers.append(entries[used:end].reshape(shape) if shape else next(singles))
+            used = end
+        jaxpr, leaves = self.trace.jaxpr, len(self.trace.jaxpr.invars) - 3
+        closed = iter(numbers[leaves:])
+        consts = [
+            next(closed).astype(var.aval.dtype) if x is None else x  # pyright: ignore
+            for var, x in zip(jaxpr.constvars, self.trace.consts, strict=True)
+        ]
+        return evaluate(jaxpr, consts, [t, current, y, *numbers[:leaves]])[0][0]
+
+
+def _trace(model: Model) -> tuple[Trace, list[Any]]:
+    leaves, layout = jax.tree.flatten(model)
+    size = len(model.state_names)
+
+    def field(t: Scalar, current: Scalar, y: State, *floats: Any) -> State:
+        given = iter(floats)
+        own = layout.unflatten([next(given) if is_float(x) else x for x in leaves])
+        rates = jnp.asarray(own.vector_field(t, y, current), y.dtype)
+        if rates.shape != y.shape:
+            raise InputError(
+                f"{type(model).__name__}.vector_field must return one rate for each of its "
+                f"{size} states, but returns shape {rates.shape}."
+            )
+        return rates
+
+    shapes = [(), (), (size,), *(np.shape(x) for x in leaves if is_float(x))]
+    traced = jax.make_jaxpr(field)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
+    # A copy, since an array may be changed in place.
+    consts = [None if is_traced(x) else np.array(x) for x in traced.consts]
+    mark = fingerprint(traced.jaxpr, consts, repr(model._traits.schedule))
+    return Trace(traced.jaxpr, consts, mark), [x for x in traced.consts if is_traced(x)]
+
+
+# A file's equations read nothing from outside, and may be long.
+_from_files: weakref.WeakKeyDictionary[type, dict[Any, Trace]] = weakref.WeakKeyDictionary()
+
+
+def read(model: Model) -> tuple[Cell, list[ArrayLike]]:
+    """The cell, and its numbers."""
+    kind, closed = type(model), []
+    if "_traits" in vars(kind) and "vector_field" not in vars(kind):
+        known = _from_files.setdefault(kind, {})
+        trace = known[real()] = known.get(real()) or _trace(model)[0]
+    else:
+        trace, closed = _trace(model)
+    numbers = [*filter(is_float, jax.tree.leaves(model)), *(x.astype(float) for x in closed)]
+    shapes = tuple(np.shape(x) for x in numbers)
+    size, watched = len(model.state_names), voltage_index(model)
+    return Cell(trace.mark, size, watched, shapes, trace, model._traits.schedule), numbers
+
+
+def scalar_names(model: Model) -> Sequence[str | None]:
+    """The name, if it has one, of each of the model's own numbers that is no array."""
+    marks = {name: np.float64(0) for name in parameters(model)}
+    names = {id(mark): name for name, mark in marks.items()}
+    leaves = jax.tree.leaves(with_parameters(model, marks))
+    return [names.get(id(x)) for x in leaves if is_float(x) and not np.ndim(x)]

@@ -1,0 +1,116 @@
+"""The hot loop: one chunk of steps in every lane, perhaps with a tangent and a log."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..solver import rosenbrock, stepping
+from ..solver.linearisation import Lanes, States
+from ..solver.rosenbrock import Method, Stride
+from ..solver.stepping import Flags, StepConfig, Stepper
+from . import samples, tangent
+from .cell import Cell
+from .protocol import Outlook, Progress, Protocol, Stretch, equations
+from .tangent import Tangent
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that makes one program of the driver differ from another."""
+
+    cell: Cell
+    lanes: int
+    chunk: int
+    """The most steps between two looks at the lanes."""
+    outcome: bool
+    tangent: bool
+    traces: bool
+    on_cpu: bool
+    one_kernel: bool
+    solver: Any = None
+    """A `foreign.Solver` in place of Rodas5P, in a single lane."""
+
+    @property
+    def method(self) -> Method:
+        return self.solver.method if self.solver else rosenbrock.RODAS5P
+
+
+class Target(NamedTuple):
+    """What the steps of one chunk are to do."""
+
+    stretches: list[Stretch]
+    """The stretch, and perhaps its tangent."""
+    outlook: Outlook
+    level: Lanes
+    rtol: Lanes
+    active: Flags
+
+
+class Chunk(NamedTuple):
+    attempts: Array
+    stepper: Stepper
+    tangent: Tangent | None
+    log: samples.Log | None
+
+
+def run(
+    plan: Plan, protocol: Protocol, now: Progress, moved: Tangent | None, target: Target
+) -> Chunk:
+    """Take steps until every lane has paused, or the chunk is used up."""
+    field, longest = equations(plan.cell), protocol.longest_step(now, target.outlook)
+    atol = stepping.absolute_tolerance(target.rtol, now.scale)
+    slots = jnp.arange(1, len(now.passed) + 1, dtype=np.int32)[:, None]
+    sines = jnp.max(jnp.where(protocol.stimuli.oscillating(now.passed), slots, 0))
+    sines = sines if plan.on_cpu else None
+
+    def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Stride]:
+        def own(t: Lanes, y: States, h: Lanes) -> Stride:
+            nodes = np.array(rosenbrock.NODES, h.dtype)[:, None]
+            return rosenbrock.step(
+                field, stretch.args, t, y, h, *stretch.drive.at(t + nodes * h, sines)
+            )
+
+        def foreign(t: Lanes, y: States, h: Lanes) -> Stride:
+            def rates(elapsed: Lanes, y: States) -> States:
+                (current,), _ = stretch.drive.at((t + elapsed)[None], sines)
+                return field.rates(t + elapsed, current, y, stretch.args)
+
+            return plan.solver.step(rates, y, h, target.rtol, now.scale)
+
+        stride, V = foreign if plan.solver else own, plan.cell.watched
+        options = (target.level, target.rtol, atol, longest, target.active)
+        return stepping.attempt(StepConfig(plan.method, stride, stretch.stop, V, *options), stepper)
+
+    def step(chunk: Chunk) -> Chunk:
+        _, before, moved, log = chunk
+
+        def smooth(t: Lanes, y: States, stretch: Stretch) -> tuple[Any, Stepper]:
+            after, stride = attempt(before._replace(t=t, y=y), stretch)
+            return (after.t, after.y, samples.steps_of(t, y, after.t, stride)), after
+
+        start = (before.t, before.y, target.stretches[0])
+        if moved is None:
+            (*_, taken), after = smooth(*start)
+            steps = [taken]
+        else:
+            changes = (moved.t, moved.y, target.stretches[1])
+            (*_, taken), (t, y, change), after = jax.jvp(smooth, start, changes, has_aux=True)
+            growth, steps = moved.growth, [taken, change]
+            if plan.outcome:
+                growth = tangent.grow(moved, before, after, now.scale, target.outlook.over)
+            moved = Tangent(t, y, growth)
+        log = log and samples.note(log, chunk.attempts, before, after, steps)
+        return Chunk(chunk.attempts + 1, after, moved, log)
+
+    def goes_on(chunk: Chunk) -> Any:
+        # An accelerator would wait for its host at every step of a loop of unknown length.
+        going = jnp.any(stepping.is_going(chunk.stepper, target.active)) if plan.on_cpu else True
+        return (chunk.attempts < plan.chunk) & going
+
+    log = samples.blank(plan.method, now.scale, plan.chunk, plan.tangent) if plan.traces else None
+    return lax.while_loop(goes_on, step, Chunk(jnp.int32(0), now.stepper, moved, log))

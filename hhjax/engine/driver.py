@@ -1,0 +1,235 @@
+"""The one loop that runs every trial: a queue of jobs, worked through in a fixed number of lanes.
+
+Each visit takes a chunk of steps and then attends to whatever ended it. A lane that has finished
+writes its record and takes the next job. It never sees its neighbours, so a result does not depend
+on the job's place in the queue. What watches a run is the `Plan`'s choice: the outcome, a tangent,
+and traces.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._util.arrays import pack, real, unpack
+from .._util.errors import Result
+from .._xla.fusion import flags_once, once, select
+from .._xla.kernel import as_one_kernel
+from .._xla.scatter import write
+from ..solver import stepping
+from ..solver.linearisation import Lanes, States
+from ..solver.stepping import Counts, Flags, Status
+from . import attractor, chunk, monitor, report, samples, tangent
+from .attractor import Attractor
+from .chunk import Plan, Target
+from .jobs import LEVEL, T1, Job, Start, Table
+from .monitor import Monitor
+from .protocol import Progress, Protocol, Stretch, equations
+from .report import Marks, Pause, Report
+from .samples import Room, Tape
+from .tangent import Growth, Tangent
+
+# Resting runs are judged when this share of the lanes waits: sooner costs more, later idles more.
+_WAITING_SHARE = 1 / 8
+
+
+class Record(NamedTuple):
+    """What is known of a job after its run. A part that nothing watched is None."""
+
+    result: Counts
+    report: Report
+    reached: Lanes
+    scale: States
+    steps: Counts
+    rejected: Counts
+    sampled: Counts
+    attractor: Attractor | None
+    change: Marks | None
+    """The tangents of the report's marks."""
+    growth: Growth | None
+
+    @property
+    def onward(self) -> Start:
+        """The start of a job that goes on from the end of the report."""
+        return Start(self.reached, self.report.marks.final, self.scale, self.sampled)
+
+
+class _Run(NamedTuple):
+    result: Counts
+    now: Progress
+    report: Report
+    sampled: Counts
+    monitor: Monitor | None
+    tangent: Tangent | None
+    change: Marks | None
+
+
+class _Lanes(NamedTuple):
+    place: Counts
+    """Each lane's place in the queue, which is past the end once the queue is empty."""
+    fresh: Flags
+    """Whether its job has yet to begin."""
+    run: _Run
+    taken: Int[Array, ""]
+    records: Sequence[Array]
+    tape: Tape
+
+
+def blank(size: int, outcome: bool, tangents: bool) -> Record:
+    """One job's record, with any values."""
+    zero, none, y = real().type(0), np.int32(0), np.zeros(size, real())
+    marks, growth = Marks(zero, zero, y), Growth(*[zero] * len(Growth._fields))
+    watched = (
+        attractor.undecided(y) if outcome else None,
+        marks if tangents else None,
+        growth if tangents and outcome else None,
+    )
+    return Record(none, Report(none, np.False_, marks), zero, y, none, none, none, *watched)
+
+
+def _begin(plan: Plan, protocol: Protocol) -> _Run:
+    job, now = protocol.job, protocol.begin()
+    begun, moved, change = report.begin(job, now.stepper.y), None, None
+    if plan.tangent:
+        origin = jax.jvp(lambda x: protocol.moved(x).origin(), (job.parameters,), (job.direction,))
+        moved, change = tangent.begin(*origin[1]), begun.marks
+    result = jnp.where(protocol.is_possible() | (job.result > 0), job.result, Result.invalid)
+    watcher = monitor.begin(protocol, now.stepper.y) if plan.outcome else None
+    return _Run(result.astype(np.int32), now, begun, job.start.sampled, watcher, moved, change)
+
+
+def _aim(plan: Plan, protocol: Protocol, run: _Run, active: Flags) -> tuple[Target, Counts]:
+    """What the next steps are to do, and whose breakpoint would end them."""
+    job, outlook, reported = protocol.job, protocol.outlook(run.now), run.report.complete
+    level, rtol, deadline = protocol(LEVEL), job.limits.rtol, run.now.stepper.t
+    if run.monitor:
+        level, rtol = run.monitor.section.level, monitor.tolerance(run.monitor, reported)
+        deadline = monitor.deadline(protocol, run.monitor, outlook)
+
+    def stretch(parameters: Array) -> tuple[Stretch, Counts]:
+        end = jnp.where(jnp.isnan(job.until), parameters[T1], job.until)
+        return protocol.moved(parameters).stretch(run.now, jnp.where(reported, deadline, end))
+
+    if plan.tangent:
+        *stretches, owner = jax.jvp(stretch, (job.parameters,), (job.direction,), has_aux=True)
+    else:
+        *stretches, owner = stretch(job.parameters)
+    return Target(stretches, outlook, level, rtol, active), owner
+
+
+def _pause(plan: Plan, stepper: stepping.Stepper, target: Target, owner: Counts) -> Pause:
+    crossed, stopped, stuck = (
+        target.active & (stepper.status == status)
+        for status in (Status.crossed, Status.stopped, Status.stuck)
+    )
+    delay = stepping.crossing_delay(stepper, plan.cell.watched, target.level)
+    t, y = stepper.t + delay, stepper.y + delay * stepper.velocity
+    t, y = once((jnp.where(crossed, t, stepper.t), jnp.where(crossed, y, stepper.y)))
+    return Pause(crossed, stopped & (owner < 0), stuck, t, y)
+
+
+def _decide(
+    plan: Plan, protocol: Protocol, before: _Run, run: _Run, target: Target, pause: Pause
+) -> _Run:
+    """The runs, with a result for those that have ended."""
+    job, active = protocol.job, target.active
+    result = jnp.where(run.report.complete, Result.ok, Result.pending)
+    result = jnp.where(run.now.stepper.steps > job.limits.max_steps, Result.max_steps, result)
+    result = jnp.where(pause.stuck, Result.diverged, result).astype(np.int32)
+    if not run.monitor:
+        return run._replace(result=jnp.where(active, result, run.result))
+    stage = monitor.Stage(active, before.report.complete, target.outlook, before.now.stepper.y)
+    watcher, stepper, verdict = monitor.attend(protocol, run.monitor, stage, run.now, pause)
+    forced = run.report.complete & target.outlook.forced & (verdict != Result.diverged)
+    verdict = jnp.where(forced, np.int32(Result.forced), verdict)
+    result = jnp.where(active, jnp.where(jnp.isnan(job.verdict_rtol), result, verdict), run.result)
+
+    now, pending = run.now._replace(stepper=stepper), result == Result.pending
+    waiting = pending & watcher.resting
+    due = (jnp.sum(waiting) >= _WAITING_SHARE * plan.lanes) | ~jnp.any(pending & ~waiting)
+    (asked,) = flags_once(waiting & due)
+    free, stretch = target.outlook.over, target.stretches[0]
+    watcher, verdict = monitor.judge(protocol, watcher, now, stretch, free, asked)
+    return run._replace(result=jnp.where(asked, verdict, result), now=now, monitor=watcher)
+
+
+def _visit(
+    plan: Plan, protocol: Protocol, run: _Run, room: Room, place: Counts, tape: Tape
+) -> tuple[_Run, Tape]:
+    active, job, V = run.result == Result.pending, protocol.job, plan.cell.watched
+    (active,) = flags_once(active & ~run.monitor.resting if run.monitor else active)
+    target, owner = _aim(plan, protocol, run, active)
+    _, stepper, moved, log = chunk.run(plan, protocol, run.now, run.tangent, target)
+    pause = _pause(plan, stepper, target, owner)
+    spike, times = report.spiked(job, run.report, pause), [pause.t]
+    now = protocol.resume(run.now._replace(stepper=stepper), owner)
+    after = run._replace(now=now, report=report.update(job, run.report, pause))
+    if moved and run.change:
+        times.append(moved.t + (job.direction[LEVEL] - moved.y[V]) / stepper.velocity[V])
+        if run.monitor:  # The test of a cycle is a side trip, after which the run goes on.
+            moved = select(monitor.is_testing(run.monitor), run.tangent, moved)
+        change = report.mark(run.report, spike, run.change, times[1], moved.y)
+        after = after._replace(tangent=moved, change=change)
+    if log:
+        head, whole = room.places(plan.cell.size, plan.tangent)
+        count, start = run.report.spike_count, place * whole
+        kept, rows = spike & (count < room.spikes), jnp.stack(times, axis=1)
+        tape = write(tape, start + len(times) * count, rows, kept, plan.on_cpu)
+        wanted = (active & ~run.report.complete, run.sampled, room, start + head)
+        sampled, tape = samples.take(protocol, plan.method, log, *wanted, tape, plan.on_cpu)
+        after = after._replace(sampled=sampled)
+    return _decide(plan, protocol, run, after, target, pause), tape
+
+
+def _record(run: _Run) -> Record:
+    stepper, found, growth = run.now.stepper, None, None
+    if run.monitor:
+        blank = attractor.undecided(stepper.y)
+        found = select(run.result == Result.ok, run.monitor.section.candidate, blank)
+        growth = run.tangent and Growth(*run.tangent.growth)
+    counts = (stepper.steps, stepper.rejected, run.sampled)
+    return Record(
+        run.result, run.report, stepper.t, run.now.scale, *counts, found, run.change, growth
+    )
+
+
+def drive(
+    plan: Plan, like: Job, queue: Sequence[Array], count: Any, table: Table, room: Room, tape: Tape
+) -> tuple[Sequence[Array], Tape]:
+    """Run the first `count` jobs of the packed `queue`. Returns their packed records and the tape."""
+
+    def in_lanes(place: Counts) -> Protocol:
+        floats, wholes = (
+            x.at[place].get(mode="clip", wrap_negative_indices=False).T for x in queue
+        )
+        return Protocol(plan.cell, unpack((once(floats), wholes), like, 0), table, plan.tangent)
+
+    def visit(lanes: _Lanes) -> _Lanes:
+        protocol, used = in_lanes(lanes.place), lanes.place < count
+        run = select(lanes.fresh, _begin(plan, protocol), lanes.run)
+        run = run._replace(result=jnp.where(used, run.result, np.int32(Result.invalid)))
+        run, tape = _visit(plan, protocol, run, room, lanes.place, lanes.tape)
+        done = used & (run.result != Result.pending)
+        records = [
+            write(array, lanes.place * len(rows), rows.T, done, plan.on_cpu)
+            for array, rows in zip(lanes.records, pack(_record(run), 0), strict=True)
+        ]
+        taken = lanes.taken + jnp.cumsum(done, dtype=np.int32)
+        return _Lanes(jnp.where(done, taken - 1, lanes.place), done, run, taken[-1], records, tape)
+
+    def work() -> tuple[Sequence[Array], Tape]:
+        place = jnp.arange(plan.lanes, dtype=np.int32)
+        shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
+        run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        one = jax.tree.map(np.asarray, blank(plan.cell.size, plan.outcome, plan.tangent))
+        rows = pack(jax.tree.map(lambda x: x[None], one))
+        records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
+        start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
+        end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), visit, start)
+        return [x.reshape(len(queue[0]), -1) for x in end.records], end.tape
+
+    return as_one_kernel(work) if plan.one_kernel and equations(plan.cell).simple else work()

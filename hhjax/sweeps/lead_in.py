@@ -1,0 +1,63 @@
+"""The stretch before any varied stimulus begins, which the trials of one cell have in common."""
+
+import math
+
+import numpy as np
+
+from .._util.arrays import choose, distinct
+from .._util.errors import Result
+from ..engine import phase
+from ..engine.jobs import Job, Table
+from ..engine.runner import Runner, Runs, Traces
+from ..experiment.trial import Columns, ParameterRef, Trial, read
+
+# A lead-in is solved apart if it is this share of the trial, and serves this many trials or more.
+_LEAST_LEAD, _LEAST_SHARING = 0.05, 4
+# Rows of a list of trials from which that sharing is judged.
+_SAMPLE = 4096
+
+
+def varied(trial: Trial, columns: Columns) -> set[int]:
+    """The stimuli that differ from trial to trial."""
+    return {p.position for p in columns if p.owner == "stimulus"} | {*phase.phased(trial)}
+
+
+def fork(trial: Trial, axes: Columns, grid: bool) -> float:
+    """The time up to which trials of one cell agree, if that is worth solving apart; else NaN."""
+    if not varied(trial, axes) or any(place.owner == "trial" for place in axes):
+        return np.nan
+    fields = {i: "after" if i in phase.phased(trial) else "onset" for i in varied(trial, axes)}
+    starts = [ParameterRef("stimulus", field, i) for i, field in fields.items()]
+    times = np.hstack([axes.get(place, read(trial, place)) for place in starts])
+    time = np.min(times, initial=np.inf, where=np.isfinite(times))
+    if not _LEAST_LEAD < (time - trial.t0) / (trial.t1 - trial.t0) < 1:
+        return np.nan
+    if grid:
+        sharing = math.prod(len(x) for place, x in axes.items() if place.owner == "stimulus")
+    else:
+        cells = [np.where(p.owner == "stimulus", 0, x[:_SAMPLE]) for p, x in axes.items()]
+        sharing = len(cells[0]) / len(distinct(cells)[0])
+    return time if sharing >= _LEAST_SHARING else np.nan
+
+
+def run(runner: Runner, jobs: Job, table: Table, slots: set[int], fork: float) -> tuple[Runs, Job]:
+    """The runs up to the `fork`, and the jobs that go on from there."""
+    before = runner(jobs.without(slots).having(until=fork, verdict_rtol=np.nan), table)
+    result = before.record.result
+    return before, jobs._replace(start=before.record.onward).unless(result == Result.ok, result)
+
+
+def rejoin(before: Runs, after: Runs) -> Runs:
+    """The whole trials."""
+    first, second, (spikes, samples) = before.record, after.record, after.traces
+    last = np.fmax(first.report.marks.last_spike, second.report.marks.last_spike)
+    report = second.report._replace(
+        spike_count=first.report.spike_count + second.report.spike_count,
+        marks=second.report.marks._replace(last_spike=last),
+    )
+    record = second._replace(
+        report=report, steps=first.steps + second.steps, rejected=first.rejected + second.rejected
+    )
+    spikes = np.sort(np.hstack([before.traces.spike_times, spikes]))[:, : spikes.shape[1]]
+    early = np.arange(samples.shape[1]) < first.sampled[:, None]
+    return Runs(record, Traces(spikes, choose(early, before.traces.samples, samples)), None)
