@@ -8,6 +8,8 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from ._util.collector import without_collection
+
 __version__ = "0.1.0"
 
 if "JAX_ENABLE_X64" not in os.environ:
@@ -137,13 +139,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "plot"):
-        return importlib.import_module(f".{name}", __name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(f".{home}", __name__), name)
-            return globals()[name]
-    raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names), name)
+    if name not in __all__:
+        raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
+    with without_collection():
+        module = importlib.import_module(f".{home}", __name__)
+    globals()[name] = module if home == name else getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -5,15 +5,6 @@ import pytest
 
 import hhjax  # This turns on float64 before any test imports JAX.
 
-# Optimising some hundred programs would take most of the time, and without it more lanes only idle.
-# `XLA_FLAGS= pytest` compiles as for a user, which the experiments and the notebooks always do.
-_QUICK = {
-    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_disable_hlo_passes="
-    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking",
-    "HHJAX_LANES": "4",
-}
-if "XLA_FLAGS" not in os.environ:
-    os.environ.update(_QUICK)
 # Tracing makes millions of objects, and little garbage.
 gc.set_threshold(200_000)
 
@@ -27,13 +18,6 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
-@pytest.fixture
-def as_for_users(monkeypatch):
-    """New processes compile with the library's own settings."""
-    for name in _QUICK:
-        monkeypatch.delenv(name, raising=False)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Compiling dominates the run time, so workers and subprocesses share what they compile."""
@@ -43,6 +27,27 @@ def shared_compilations(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The programs that this process comes to need and does not have, the library's or JAX's."""
+    import jax
+
+    from hhjax._xla import programs
+
+    seen, load = [], programs._load
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    monkeypatch.setattr(
+        programs, "_load", lambda name, *rest: seen.append(name) or load(name, *rest)
+    )
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from jax import lax
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
-from .fusion import identity
+from .fusion import identity, once
 from .jacobian import evaluate
 
 T = TypeVar("T")
@@ -47,20 +47,22 @@ _mark = identity("hhjax_one_kernel")
 mlir.register_lowering(_mark, _lower_mark, cacheable=False)
 
 
-def as_one_kernel(loop: Callable[[], T]) -> T:
-    """`loop()`, as one kernel. The first leaf of its result must be used."""
-    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+def as_one_kernel(loop: Callable[[Any], T], start: Any) -> T:
+    """`loop(start)`, as one kernel. It must use `start`, and its result's first leaf be used."""
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)(start)
 
     # The XLA of JAX 0.10 aborts if an argument of a marked call ends up unused. So barriers stop it
     # from replacing arguments by constants, and each feeds a branch that it cannot see is dead.
+    # That comes before the loop, or an array that the loop changes would have to be copied.
     @jax.jit
-    def kernel(never: Any, arguments: list[Any]) -> list[Any]:
-        used = sum(x[(0,) * x.ndim].astype(float) for x in arguments if x.size)
-        first, *rest = evaluate(traced.jaxpr, arguments, [])[0]
-        return [jnp.where(never, jnp.asarray(used).astype(first.dtype), first), *rest]
+    def kernel(never: Any, start: Any, *arguments: Any) -> list[Any]:
+        used = sum((x[(0,) * x.ndim].astype(start.dtype) for x in arguments if x.size), start)
+        start = once(jnp.where(never, used, start).astype(float)).astype(start.dtype)
+        return evaluate(traced.jaxpr, arguments, [start])[0]
 
-    hidden = [lax.optimization_barrier(jnp.asarray(x)) for x in (False, *traced.consts)]
-    first, *rest = kernel(hidden[0], hidden[1:])
+    first, *rest = kernel(
+        *(lax.optimization_barrier(jnp.asarray(x)) for x in (False, start, *traced.consts))
+    )
     return jax.tree.structure(shapes).unflatten([_mark.bind(first), *rest])
 
 
@@ -72,7 +74,7 @@ def _works() -> bool:
         return lax.while_loop(lambda x: x < 9, lambda x: 2 * x, x)
 
     def both(x: Any) -> Any:
-        return loop(x) + as_one_kernel(lambda: loop(3 * x))
+        return loop(x) + as_one_kernel(loop, 3 * x)
 
     try:
         with jax.core.eval_context(), jax.default_device("cpu"), jax.disable_jit(False):

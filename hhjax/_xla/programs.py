@@ -23,6 +23,7 @@ from jax.experimental import serialize_executable
 
 from .._util import workers
 from .._util.arrays import real
+from .._util.collector import without_collection
 from . import cache
 from .fingerprint import Fingerprint
 
@@ -31,6 +32,8 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     # LLVM uses only half of an AVX-512 register unless asked, and lanes run twice as fast on all.
     "xla_cpu_prefer_vector_width": 512,
+    # The older emitters compile in two thirds of the time, and their code is no slower.
+    "xla_cpu_use_fusion_emitters": False,
     # These passes copy a loop's body over and over for each loop around it. That is a third of the
     # compile time, and LLVM makes the same improvements later.
     "xla_disable_hlo_passes": (
@@ -78,7 +81,7 @@ def _compile(function: Callable[..., Any], shapes: list[Any], donated: Sequence[
     def hhjax(*arrays: Any) -> list[Any]:
         return list(function(*arrays))
 
-    with jax.core.eval_context(), jax.disable_jit(False):
+    with jax.core.eval_context(), jax.disable_jit(False), without_collection():
         return jax.jit(hhjax, donate_argnums=donated).lower(*shapes).compile(options)
 
 

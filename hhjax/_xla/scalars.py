@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from .._util.values import is_traced
+from .fusion import once
 
 # Arrays larger than this are tables or weights: splitting them would only bloat the program.
 _LARGEST_SPLIT = 64
@@ -169,7 +170,8 @@ def _power(base: Any, exponent: float) -> Any | None:
     if abs(exponent) > 8 or (4 * exponent) % 1:
         return None
     while exponent % 1:
-        base, exponent = lax.sqrt(base), 2 * exponent
+        # Left in sight, a division by the root becomes an `rsqrt`, which does not vectorise.
+        base, exponent = once(lax.sqrt(base)), 2 * exponent
     return lax.integer_pow(base, int(exponent))
 
 

@@ -1,4 +1,4 @@
-"""Writing from lanes into a long array. One kernel cannot scatter, so there the lanes take turns."""
+"""Indexing that one kernel can hold. It cannot scatter, so there the lanes write in turn."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,10 @@ from jaxtyping import Array, Bool, Int, Shaped
 def first(flags: Bool[Array, " lane"]) -> Int[Array, ""]:
     """The number of the first that is set; their count if none is."""
     return jnp.min(jnp.where(flags, jnp.arange(len(flags), dtype=np.int32), len(flags)))
+
+
+def pick(array: Shaped[Array, "row *rest"], index: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def write(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._util.errors import InputError
 from .._util.values import as_count, as_floats
-from ..engine.monitor import Limits
+from ..engine.jobs import Limits
 from ..models import Model
 from . import boundary, ensemble, state_space
 from .branches import Cycles, Equilibria

@@ -7,7 +7,7 @@ import numpy as np
 from ..experiment.trial import ParameterRef
 from . import collocation, orbits
 from .collocation import Linear, NoConvergence
-from .continuation import RETRACED, Along, Point, correct, root
+from .continuation import Along, Point, correct, root
 from .orbits import Orbit
 from .system import System
 
@@ -178,9 +178,12 @@ class Cycles(Family):
         return point._replace(tangent=tangent / np.sqrt(self.weights(point) @ tangent**2))
 
     def longest(self, before: Point, point: Point, step: float) -> float:
-        """No step may pass through the equilibrium at a Hopf point."""
-        orbit = self.orbit(point)
-        return min(0.08, 0.2 * orbit.swing.max())
+        """No step may reach a Hopf point or a doubling, where other solutions cross this branch."""
+        old, new = self._subharmonic(before), self._subharmonic(point)
+        size, reach = float(np.linalg.norm(new)), np.inf
+        if size < min(np.linalg.norm(old), 1):
+            reach = step * size / float(np.linalg.norm(new - old))
+        return min(0.08, 0.2 * self.orbit(point).swing.max(), reach / 2)
 
     def events(self, a: Point, b: Point, along: Along, step: float) -> list[tuple[float, Point]]:
         slopes = a.tangent[-1], b.tangent[-1]
@@ -218,12 +221,8 @@ class Cycles(Family):
             return "unbounded"
         if _lingers(before) and _lingers(point):
             return "period grows without bound"
-        harmonics = [self._subharmonic(p) for p in (before, point)]
-        sizes = np.linalg.norm(harmonics, axis=1)
-        flipped = sizes.max() < 1 and np.vdot(*harmonics).real < -0.5 * sizes.prod()
-        if flipped or sizes[1] < min(sizes[0], _ALIKE):
-            return RETRACED
-        return ""
+        old, new = (np.linalg.norm(self._subharmonic(p)) for p in (before, point))
+        return "period halves" if new < min(old, _ALIKE) else ""
 
     def signature(self, point: Point) -> np.ndarray:
         return collocation.signature(self.orbit(point))

@@ -20,11 +20,6 @@ _STRAIGHT = 0.97
 _WIDEST = 0.02
 # Two solutions whose signatures are this near are one.
 _SAME = 1e-4
-# The points at the end of a doubled branch among which it may have turned at its doubling.
-_TURN_POINTS = 6
-
-RETRACED = "period halves"
-"""The end of a doubled cycle's branch, past which a step only leads back along it."""
 
 
 class Point(NamedTuple):
@@ -140,15 +135,6 @@ def _step(
     return found, float(row @ b.tangent)
 
 
-def _up_to_the_turn(points: list[Point]) -> list[Point]:
-    """A doubled branch without the last points, which lead back over the same solutions."""
-    for i in range(max(len(points) - _TURN_POINTS, 1), len(points) - 1):
-        before, at, after = (point.u[-1] for point in points[i - 1 : i + 2])
-        if (at - before) * (after - at) < 0 and points[i].kind != "cycle_fold":
-            return points[: i + 1]
-    return points[:-1]
-
-
 def follow(curve: Curve, start: Point, visits: Visits, most: int) -> tuple[list[Point], str]:
     """The points from `start` on in the direction of its tangent, and why they end."""
     points, step = [start], _FIRST_STEP
@@ -167,7 +153,7 @@ def follow(curve: Curve, start: Point, visits: Visits, most: int) -> tuple[list[
             if level is not None and not visits.is_new(level, curve.signature(point)):
                 return points, "range" if level in (0, 1) else "closed"
             if reason := "range" if level in (0, 1) else curve.end(points):
-                return _up_to_the_turn(points) if reason == RETRACED else points, reason
+                return points, reason
         before, a = a, curve.refit(points[-1])
         longest = min(curve.longest(before, a, step), _WIDEST / max(abs(a.tangent[-1]), 1e-9))
         step = min(step * (1.7 if 1 - turn < (1 - _STRAIGHT) / 3 else 1), longest)

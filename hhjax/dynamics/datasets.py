@@ -62,6 +62,6 @@ def attractors(system: System, found: Sequence[Attractor]) -> dict[str, Any]:
         "V": ("attractor", [one.mean[system.V] for one in found], unit(system, "V")),
         "period": ("attractor", [one.period for one in found], unit(system, "t")),
         "spikes_per_period": ("attractor", np.array([one.spikes for one in found], np.int32)),
-        "spikes_per_burst": ("attractor", [spikes_per_burst(one, np) for one in found]),
+        "spikes_per_burst": ("attractor", [spikes_per_burst(one) for one in found]),
         "state": (("attractor", "state_name"), states),
     }

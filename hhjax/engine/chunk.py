@@ -1,13 +1,14 @@
 """The hot loop: one chunk of steps in every lane, perhaps with a tangent and a log."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..solver import rosenbrock, stepping
 from ..solver.linearisation import Lanes, States
@@ -49,6 +50,8 @@ class Target(NamedTuple):
     level: Lanes
     rtol: Lanes
     active: Flags
+    sampled: Bool[Array, ""]
+    """Whether any samples are wanted."""
 
 
 class Chunk(NamedTuple):
@@ -78,7 +81,7 @@ def run(
         def foreign(t: Lanes, y: States, h: Lanes) -> Stride:
             def rates(elapsed: Lanes, y: States) -> States:
                 (current,), _ = stretch.drive.at((t + elapsed)[None], sines)
-                return field.rates(t + elapsed, current, y, stretch.args)
+                return field.join(field.rates(t + elapsed, current, field.split(y), stretch.args))
 
             return plan.solver.step(rates, y, h, target.rtol, now.scale)
 
@@ -104,7 +107,10 @@ def run(
             if plan.outcome:
                 growth = tangent.grow(moved, before, after, now.scale, target.outlook.over)
             moved = Tangent(t, y, growth)
-        log = log and samples.note(log, chunk.attempts, before, after, steps)
+        if log:  # A loop is the one kind of branch for which XLA does not copy the log.
+            times = target.sampled.astype(np.int32) if plan.on_cpu else 1
+            note = functools.partial(samples.note, chunk.attempts, before, after, steps)
+            log = lax.fori_loop(0, times, lambda _, log: note(log), log)
         return Chunk(chunk.attempts + 1, after, moved, log)
 
     def goes_on(chunk: Chunk) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._util.arrays import pack, real, unpack
+from .._util.arrays import pack, real, take, unpack
 from .._util.errors import Result
 from .._xla.fusion import flags_once, once, select
 from .._xla.kernel import as_one_kernel
@@ -102,7 +102,9 @@ def _begin(plan: Plan, protocol: Protocol) -> _Run:
     return _Run(result.astype(np.int32), now, begun, job.start.sampled, watcher, moved, change)
 
 
-def _aim(plan: Plan, protocol: Protocol, run: _Run, active: Flags) -> tuple[Target, Counts]:
+def _aim(
+    plan: Plan, protocol: Protocol, run: _Run, active: Flags, room: Room
+) -> tuple[Target, Counts]:
     """What the next steps are to do, and whose breakpoint would end them."""
     job, outlook, reported = protocol.job, protocol.outlook(run.now), run.report.complete
     level, rtol, deadline = protocol(LEVEL), job.limits.rtol, run.now.stepper.t
@@ -118,7 +120,8 @@ def _aim(plan: Plan, protocol: Protocol, run: _Run, active: Flags) -> tuple[Targ
         *stretches, owner = jax.jvp(stretch, (job.parameters,), (job.direction,), has_aux=True)
     else:
         *stretches, owner = stretch(job.parameters)
-    return Target(stretches, outlook, level, rtol, active), owner
+    sampled = jnp.any(active & ~reported & (run.sampled < room.samples))
+    return Target(stretches, outlook, level, rtol, active, sampled), owner
 
 
 def _pause(plan: Plan, stepper: stepping.Stepper, target: Target, owner: Counts) -> Pause:
@@ -162,7 +165,7 @@ def _visit(
 ) -> tuple[_Run, Tape]:
     active, job, V = run.result == Result.pending, protocol.job, plan.cell.watched
     (active,) = flags_once(active & ~run.monitor.resting if run.monitor else active)
-    target, owner = _aim(plan, protocol, run, active)
+    target, owner = _aim(plan, protocol, run, active, room)
     _, stepper, moved, log = chunk.run(plan, protocol, run.now, run.tangent, target)
     pause = _pause(plan, stepper, target, owner)
     spike, times = report.spiked(job, run.report, pause), [pause.t]
@@ -208,7 +211,7 @@ def drive(
         )
         return Protocol(plan.cell, unpack((once(floats), wholes), like, 0), table, plan.tangent)
 
-    def visit(lanes: _Lanes) -> _Lanes:
+    def visit(lanes: _Lanes, count: Array) -> _Lanes:
         protocol, used = in_lanes(lanes.place), lanes.place < count
         run = select(lanes.fresh, _begin(plan, protocol), lanes.run)
         run = run._replace(result=jnp.where(used, run.result, np.int32(Result.invalid)))
@@ -221,15 +224,17 @@ def drive(
         taken = lanes.taken + jnp.cumsum(done, dtype=np.int32)
         return _Lanes(jnp.where(done, taken - 1, lanes.place), done, run, taken[-1], records, tape)
 
-    def work() -> tuple[Sequence[Array], Tape]:
-        place = jnp.arange(plan.lanes, dtype=np.int32)
-        shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
-        run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        one = jax.tree.map(np.asarray, blank(plan.cell.size, plan.outcome, plan.tangent))
-        rows = pack(jax.tree.map(lambda x: x[None], one))
-        records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
-        start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
-        end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), visit, start)
-        return [x.reshape(len(queue[0]), -1) for x in end.records], end.tape
+    def step(lanes: _Lanes) -> _Lanes:
+        # The loop stays outside the kernel, where LLVM would revisit all of it for each inner one.
+        if plan.one_kernel and equations(plan.cell).simple:
+            return as_one_kernel(lambda count: visit(lanes, count), jnp.int32(count))
+        return visit(lanes, count)
 
-    return as_one_kernel(work) if plan.one_kernel and equations(plan.cell).simple else work()
+    place = np.arange(plan.lanes, dtype=np.int32)
+    shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
+    run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    rows = pack(take(blank(plan.cell.size, plan.outcome, plan.tangent), None))
+    records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
+    start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
+    end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), step, start)
+    return [x.reshape(len(queue[0]), -1) for x in end.records], end.tape

@@ -145,8 +145,8 @@ def judge(
     field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
 
     def linearised(y: States) -> tuple[States, States]:
-        at = field.linearise(t, stretch.drive.value, y, stretch.args)
-        return at.f, field.matrix(at)
+        at = field.linearise(t, stretch.drive.value, field.split(y), stretch.args)
+        return field.join(at.f), field.matrix(at)
 
     settled, state = lax.cond(
         jnp.any(asked),

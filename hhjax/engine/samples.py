@@ -67,7 +67,7 @@ def _accepted(stepper: Stepper) -> Counts:
     return stepper.steps - stepper.rejected
 
 
-def note(log: Log, index: Array, before: Stepper, after: Stepper, steps: list[Steps]) -> Log:
+def note(index: Array, before: Stepper, after: Stepper, steps: list[Steps], log: Log) -> Log:
     count = _accepted(after)
     new = Log(jnp.where(count > _accepted(before), count.astype(after.t.dtype), -np.inf), steps)
     return jax.tree.map(

@@ -1,8 +1,8 @@
 """Injected currents, in the model's units of current and time.
 
-A stimulus is smooth between its breakpoints. The solver ends a step at each breakpoint and counts the breakpoints
-that it has passed, and the current is a function of that count. So a discontinuity is never
-sampled, and breakpoints that coincide still have an order, which gives them the right derivatives.
+A stimulus is smooth between its breakpoints. The solver ends a step at each and counts those that
+it has passed, and the current is a function of that count. So a discontinuity is never sampled,
+and breakpoints that coincide still have an order, which gives them the right derivatives.
 """
 
 import abc
@@ -109,6 +109,10 @@ class Shape(Stimulus):
     def last_breakpoint(self) -> Scalar:
         """Infinity if the current varies for ever."""
         return self.onset
+
+    # Released names.
+    edge = property(lambda self: self.breakpoint)
+    last_edge = property(lambda self: self.last_breakpoint)
 
     @property
     def parts(self) -> tuple["Shape", ...]:

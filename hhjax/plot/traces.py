@@ -31,7 +31,7 @@ def _current(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     trial, ts = solution.trial, np.asarray(solution.ts)
     assert trial.stimulus is not None
     counts = [np.arange(min(int(part.passed(ts[-1])), _SAMPLES)) for part in trial.parts]
-    edges = np.hstack([part.edge(k) for part, k in zip(trial.parts, counts, strict=True)])
+    edges = np.hstack([part.breakpoint(k) for part, k in zip(trial.parts, counts, strict=True)])
     edges = np.unique(edges[(edges > ts[0]) & (edges <= ts[-1])])
     after = np.unique(np.concatenate([np.linspace(ts[0], ts[-1], _SAMPLES), ts, edges]))
     just = 4 * np.finfo(solution.ys.dtype).eps * np.max(abs(ts))

@@ -1,4 +1,4 @@
-"""A vector field with its Jacobian and its linear solve: unrolled when small and sparse, else dense.
+"""A vector field with its Jacobian and its linear solve: unrolled if small and sparse, else dense.
 
 Every array has lanes on its last axis, so that each operation runs along memory.
 """
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._xla import jacobian
+from .._xla.fusion import once
 from .._xla.scalars import ELEMENTWISE, REARRANGING, scalar_jaxpr
 from . import elimination
 
@@ -20,16 +21,19 @@ _MOST_FACTORS = 150
 
 # What XLA's single-kernel emitter is known to handle. It has no scatter, sort or library call.
 _SIMPLE = ELEMENTWISE | {*REARRANGING, "jit", "custom_jvp_call", "dynamic_slice", "gather", "iota"}
+_SIMPLE |= {"hhjax_once"}
 
 Lanes = Float[Array, " lane"]
 States = Float[Array, "state lane"]
-Solve = Callable[[States], Sequence[Lanes] | States]
+Blocks = list[Lanes] | list[States]
+"""One for each state if the equations are unrolled, and else one for all. XLA does not vectorise
+what it fuses into a concatenation, so the hot loop keeps them apart."""
 
 
 class Linearisation(NamedTuple):
-    f: States
-    by_time: States
-    by_input: States
+    f: Blocks
+    by_time: Blocks
+    by_input: Blocks
     jacobian: elimination.Entries | Float[Array, "state state lane"]
 
 
@@ -61,34 +65,39 @@ class Equations:
         # Under `jit`, each is traced and differentiated once, however often it is used.
         self.rates, self.linearise = jax.jit(self._rates), jax.jit(self._linearise)
 
+    def split(self, y: States) -> Blocks:
+        return list(y) if self._order else [y]
+
+    def join(self, blocks: Blocks) -> States:
+        return jnp.stack(once(blocks)) if self._order else blocks[0]
+
     def _evaluate(self, arguments: Sequence[Any], by: Sequence[int] = ()) -> Any:
         return jacobian.evaluate(self._traced.jaxpr, self._traced.consts, arguments, by=by)
 
-    def _on_lanes(self, function: Any, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> Any:
-        own = [t, u, *y] if self._order else [t, u, y]
+    def _on_lanes(self, function: Any, t: Lanes, u: Lanes, y: Blocks, args: Sequence[Any]) -> Any:
+        own = [t, u, *y]
         axes = [-1 if x.ndim > rank else None for x, rank in zip(args, self._ranks, strict=True)]
         return jax.vmap(function, ([-1] * len(own) + axes,), -1)([*own, *args])
 
-    def _rates(self, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> States:
-        rates = self._on_lanes(lambda xs: self._evaluate(xs)[0], t, u, y, args)
-        return jnp.stack(rates) if self._order else rates[0]
+    def _rates(self, t: Lanes, u: Lanes, y: Blocks, args: Sequence[Any]) -> Blocks:
+        return self._on_lanes(lambda xs: self._evaluate(xs)[0], t, u, y, args)
 
-    def _linearise(self, t: Lanes, u: Lanes, y: States, args: Sequence[Any]) -> Linearisation:
+    def _linearise(self, t: Lanes, u: Lanes, y: Blocks, args: Sequence[Any]) -> Linearisation:
         def dense(xs: list[Any]) -> Linearisation:
             def rates(*own: Any) -> tuple[Any, Any]:
                 (f,), _ = self._evaluate([*own, *xs[3:]])
                 return f, f
 
-            slopes, f = jax.jacfwd(rates, (0, 1, 2), has_aux=True)(*xs[:3])
-            return Linearisation(f, *slopes)
+            (by_time, by_input, matrix), f = jax.jacfwd(rates, (0, 1, 2), has_aux=True)(*xs[:3])
+            return Linearisation([f], [by_time], [by_input], matrix)
 
         if not self._order:
             return self._on_lanes(dense, t, u, y, args)
         columns, zero = range(2 + self.size), jnp.zeros_like(t)
         f, entries = self._on_lanes(lambda xs: self._evaluate(xs, columns), t, u, y, args)
-        drifts = (jnp.stack([entries.get((i, j), zero) for i in range(self.size)]) for j in (0, 1))
+        drifts = ([entries.get((i, j), zero) for i in range(self.size)] for j in (0, 1))
         matrix = {(i, j - 2): entry for (i, j), entry in entries.items() if j >= 2}
-        return Linearisation(jnp.stack(f), *drifts, matrix)
+        return Linearisation(f, *drifts, matrix)
 
     def matrix(self, at: Linearisation) -> Float[Array, "state state lane"]:
         """The Jacobian with its zeros."""
@@ -98,14 +107,14 @@ class Equations:
         rows = [entries.get((i, j), zero) for i in states for j in states]
         return jnp.stack(rows).reshape(self.size, self.size, -1)
 
-    def solver(self, at: Linearisation, a: float, h: Lanes) -> Solve:
+    def solver(self, at: Linearisation, a: float, h: Lanes) -> Callable[[Blocks], Blocks]:
         """What solves linear systems with the matrix `a I - h J`."""
         if not isinstance(at.jacobian, dict):
             shifted = a * jnp.eye(self.size, dtype=h.dtype)[..., None] - h * at.jacobian
             lu = jax.vmap(jax.scipy.linalg.lu_factor, -1)(shifted)
-            return lambda right: jax.vmap(jax.scipy.linalg.lu_solve, (0, -1), -1)(lu, right)
+            return lambda right: [jax.vmap(jax.scipy.linalg.lu_solve, (0, -1), -1)(lu, right[0])]
         matrix = {index: -h * entry for index, entry in at.jacobian.items()}
         for i in range(self.size):
             matrix[i, i] = matrix.get((i, i), jnp.zeros_like(h)) + a
         factors, order = elimination.factorise(matrix, self._order or ()), self._order or ()
-        return lambda right: elimination.substitute(factors, order, list(right))
+        return lambda right: elimination.substitute(factors, order, right)

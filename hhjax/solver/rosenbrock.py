@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._xla.fusion import once
-from .linearisation import Equations, Lanes, States
+from .._xla.scatter import pick
+from .linearisation import Blocks, Equations, Lanes, States
 
 # Steinebach 2023, BIT Numerical Mathematics 63:27, in the form of Hairer and Wanner:
 #   (I / gamma - h J) k_s = h f(t + c_s h, y + sum A_sj k_j) + sum C_sj k_j + h^2 d_s df/dt
@@ -112,27 +113,30 @@ def step(
 
     The stages are a loop, since compile time follows the number of copies of the field.
     """
-    at = equations.linearise(t, inputs[0], y, args)
-    f, drift = once((at.f, h * (at.by_time + slope * at.by_input)))
-    solve = equations.solver(at, 1 / _GAMMA, h)
-    tableau = np.column_stack([_ADVANCE[:-1], _COUPLING, NODES, _D]).astype(h.dtype)
+    at = equations.linearise(t, inputs[0], equations.split(y), args)
+    drift = once([h * (a + slope * b) for a, b in zip(at.by_time, at.by_input, strict=True)])
+    f, solve = once(at.f), equations.solver(at, 1 / _GAMMA, h)
+    tableau = np.column_stack([_ADVANCE[:-1, :-1], _COUPLING[:, :-1], NODES, _D]).astype(h.dtype)
 
-    def keep(stages: Any, s: Any, solved: Any) -> Any:
-        if not isinstance(solved, list):
-            return lax.dynamic_update_index_in_dim(stages, solved, s, 0)
-        for i, row in enumerate(solved):
-            stages = lax.dynamic_update_slice(stages, row[None, None], (s, i, 0))
+    def keep(stages: Array, s: Any, solved: Blocks) -> Array:
+        for i, block in enumerate(solved):
+            block = block.reshape(1, -1, len(h))
+            stages = lax.dynamic_update_slice(
+                stages, block, (s, i, 0), allow_negative_indices=False
+            )
         return stages
 
-    def stage(s: Any, stages: Any) -> Any:
-        row = lax.dynamic_index_in_dim(
-            jnp.asarray(tableau), s, keepdims=False, allow_negative_indices=False
-        )
-        advance, coupling, node, d = row[:7], row[8:15], row[-2], row[-1]
-        u = lax.dynamic_index_in_dim(inputs, s, keepdims=False, allow_negative_indices=False)
-        rates = equations.rates(t + node * h, u, once(y + combine(advance, stages)), args)
-        return keep(stages, s, solve(h * (rates + d * drift) + combine(coupling, stages)))
+    def stage(s: Any, stages: Array) -> Array:
+        row, u = (pick(jnp.asarray(x), s) for x in (tableau, inputs))
+        advance, coupling, (node, d) = row[:7], row[7:14], row[14:]
+        here = equations.split(once(y + combine(advance, stages)))
+        rates = equations.rates(t + node * h, u, here, args)
+        terms = zip(rates, drift, equations.split(once(combine(coupling, stages))), strict=True)
+        return keep(stages, s, solve([h * (rate + d * x) + past for rate, x, past in terms]))
 
-    stages = keep(jnp.zeros((_STAGES, *y.shape), y.dtype), 0, solve(h * (f + _D[0] * drift)))
-    stages = lax.fori_loop(1, _STAGES, stage, stages)
-    return Stride(once(y + combine(_ADVANCE[-1].tolist(), stages)), stages[-1], stages, f)
+    first = solve([h * (rate + _D[0] * x) for rate, x in zip(f, drift, strict=True)])
+    stages = lax.fori_loop(
+        1, _STAGES, stage, keep(jnp.zeros((_STAGES, *y.shape), y.dtype), 0, first)
+    )
+    after = once(y + combine(_ADVANCE[-1].tolist(), stages))
+    return Stride(after, stages[-1], stages, equations.join(f))

@@ -1,10 +1,7 @@
 """Blocks spread over a Dask cluster. Results come back to the caller, so workers need no disk."""
 
-import contextlib
 import itertools
 import pickle
-import sys
-import sysconfig
 from collections.abc import Generator, Iterable
 from typing import Any
 
@@ -13,10 +10,8 @@ import numpy as np
 
 from .._util import extras
 from .._util.errors import Error, InputError, Result
-from .._xla.fingerprint import fingerprint
-from ..engine import cell
 from ..experiment.trial import Columns
-from . import blocks
+from . import blocks, shipping
 from .design import Block, Design
 
 # Blocks under way for each thread of the cluster. More would only sit in memory.
@@ -44,37 +39,15 @@ def threads(client: Any) -> int:
     return max(sum(client.nthreads().values()), 1)
 
 
-def _meaning(task: blocks.Task) -> str | None:
-    """What the equations and the measures compute, if two processes can compare that."""
-    own, kept = cell.read(task.trial.model)[0].mark, task.recording
-    measures = fingerprint(kept.probe(task.trial)[1] if kept.measures else None)
-    return own.digest + measures.digest if own.portable and measures.portable else None
-
-
-def _pack(task: blocks.Task) -> bytes:
-    """The user's own modules go by value, since a worker's copy of one may be out of date."""
-    cloudpickle = extras.require("cloudpickle", "cluster", "client=")
-    installed = tuple(sysconfig.get_paths()[kind] for kind in ("stdlib", "purelib", "platlib"))
-    skipped = {*cloudpickle.list_registry_pickle_by_value(), __name__.partition(".")[0]}
-    with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
-        for name, module in list(sys.modules.items()):
-            file = getattr(module, "__dict__", {}).get("__file__") or installed[0]
-            own = not file.startswith(installed) and "-packages" not in file
-            if own and module.__name__ == name and not skipped & {name, name.partition(".")[0]}:
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(task)
-    try:
-        return cloudpickle.dumps(task)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(f"The model or a measure cannot be sent to a worker: {error}.") from error
+# A worker in this very process must not unpickle a task, which would overwrite the user's classes.
+_sent: dict[bytes, blocks.Task] = {}
 
 
 def _compute(packed: bytes, meaning: str | None, double: bool, columns: Columns) -> dict[str, Any]:
     # A worker that was started elsewhere has its own environment.
     with jax.enable_x64(double):
-        task = pickle.loads(packed)
-        if _meaning(task) != meaning:
+        task = _sent.get(packed) or pickle.loads(packed)
+        if shipping.meaning(task) != meaning:
             raise Error(
                 "On a worker, the model or a measure computes something else than it does here. "
                 "Give the workers the same code and the same version of JAX, and restart them."
@@ -87,7 +60,7 @@ def compute(
 ) -> Generator[tuple[Block, dict[str, np.ndarray]], None, None]:
     """Each block with its variables, in the order in which they finish."""
     task = task._replace(layout=task.layout._replace(threads=1))
-    distributed, sent = _distributed(), (_pack(task), _meaning(task))
+    distributed, sent = _distributed(), (shipping.pack(task), shipping.meaning(task))
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
     waiting, running, finishing = iter(todo), {}, distributed.as_completed()
 
@@ -98,6 +71,7 @@ def compute(
             finishing.add(future)
 
     try:
+        _sent[sent[0]] = task
         submit()
         for future in finishing:
             try:
@@ -113,5 +87,6 @@ def compute(
             submit()
             yield block, values
     finally:
+        _sent.pop(sent[0], None)
         if running and client.status == "running":
             client.cancel(list(running))

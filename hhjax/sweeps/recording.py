@@ -34,7 +34,7 @@ Measures = Mapping[str, Callable[[Run], Any]]
 
 class _Seen(NamedTuple):
     """What a measure is given. A store knows its measures by their trace on just these, in this
-    order, so anything more must be passed only to the measures that read it."""
+    order and of these types, so anything more must be passed only to the measures that read it."""
 
     row: Float[Any, " parameter"]
     ts: Float[Any, " time"]
@@ -78,6 +78,7 @@ class Recording:
         (spikes, times), size, whole = self.room, len(trial.y0), np.int32(0)
         shapes = (len(references(trial)), times, (times, size), size, spikes)
         floats: Any = [np.zeros(shape, real()) for shape in shapes]
+        floats[-1] = jax.ShapeDtypeStruct((spikes,), real(), weak_type=True)
         outcome = outcome_of(trial, attractor.undecided(floats[3]), whole)
         like = _Seen._make([*floats, whole, whole, statistics(whole, whole), outcome])
         traced, found = jax.make_jaxpr(measure, return_shape=True)(like)

@@ -37,7 +37,6 @@ def test_threshold(capsys):
     assert "µA/cm²" in run(capsys, f"threshold {PYRAMIDAL} --vary amplitude=0:-20")
 
 
-@pytest.mark.slow
 def test_attractors_and_bifurcations(capsys, tmp_path):
     text = run(capsys, f"attractors squid --step 8 --plot {tmp_path}/found.png")
     assert text.startswith("bistable: steady and oscillating")

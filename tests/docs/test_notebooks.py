@@ -16,7 +16,7 @@ RESULTS = {
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs(path, monkeypatch, tmp_path, as_for_users):
+def test_a_notebook_runs(path, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     notebook = nbformat.read(path, 4)

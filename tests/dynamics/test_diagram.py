@@ -98,14 +98,12 @@ def test_a_cycle_meets_its_saddle_with_no_false_fold(span):
     assert regimes == [hh.Regime.steady, hh.Regime.spiking]
 
 
-@pytest.mark.slow
 def test_a_short_branch_with_no_hopf_point_is_found_in_a_wide_range():
     found = hh.bifurcations(hh.models.SCN(), "current", (-30, 5))
     assert found.bistable[-1, 0] < 0 < found.bistable[-1, 1]  # The published cell is bistable.
     assert found.points.kind[-1] == "cycle_fold"
 
 
-@pytest.mark.slow
 def test_a_doubled_cycle_ends_where_its_period_halves():
     found = hh.bifurcations(HindmarshRose(), "drive", (3.47, 3.52))
     single, double = sorted(found.branches[1:], key=lambda branch: branch.period.max())

@@ -126,7 +126,6 @@ def test_starts_keep_to_where_the_field_is_defined(load):
     np.testing.assert_allclose(found.share, 0.5, atol=0.1)
 
 
-@pytest.mark.slow
 def test_chaos_hides_no_stable_cycle():
     """It passes close to unstable ones, some of which a single kick does not dislodge."""
     found = hh.attractors(HindmarshRose(drive=3.2), starts=32)

@@ -7,33 +7,26 @@ import subprocess
 import sys
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import hhjax as hh
-from hhjax.experiment.trial import references
-from hhjax.sweeps import engine
-from hhjax.trials.classify import limits
 from tests.protocols import PROTOCOLS
 from tests.toys import LATCH, latch_threshold
 
 SCN = PROTOCOLS["scn_silence"]
 
 
-def _sweep(x):
-    arrays, static = eqx.partition(SCN, eqx.is_array)
-    layout = engine._ACCELERATOR
-    queue = jax.numpy.full((len(references(SCN)), layout.queue), x)
-    return engine._program(static, arrays, queue, 9, limits(SCN, x, 9, None), layout).result
+def _batch(x):
+    return jax.vmap(lambda a: hh.classify(SCN.replace(amplitude=a)).V)(x * np.arange(4096))
 
 
 def _threshold(onset):
     return hh.threshold(SCN.replace(onset=onset), "amplitude", (0, 5)).value
 
 
-@pytest.mark.parametrize("program", [_sweep, _threshold, jax.grad(_threshold)])
+@pytest.mark.parametrize("program", [_batch, _threshold, jax.grad(_threshold)])
 def test_programs_export_for_cuda_with_no_call_to_the_host(program):
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(np.float64(1)).mlir_module()
     assert "stablehlo.while" in text
@@ -42,7 +35,7 @@ def test_programs_export_for_cuda_with_no_call_to_the_host(program):
 
 def _results():
     axes = {"amplitude": np.linspace(0, 2, 300)}
-    durations = {"duration": np.linspace(1, 2, 160)}
+    durations = {"duration": np.linspace(1, 2, 410)}
     return hh.sweep(LATCH, axes), hh.threshold_curve(LATCH, "amplitude", (0, 3), durations)
 
 
@@ -50,9 +43,13 @@ _ON_FOUR = """
 import pickle, sys, jax
 jax.config.update("jax_num_cpu_devices", 4)
 from tests.engine.test_accelerators import _results
-used, fetch = [], jax.device_get
-where = lambda x: (type(x).__name__, jax.tree.leaves(x)[0].device.id)
-jax.device_get = lambda x: used.append(where(x)) or fetch(x)
+from hhjax._xla import programs
+used, call = [], programs.call
+def noted(mark, plan, *rest, **options):
+    found = call(mark, plan, *rest, **options)
+    used.append((plan.tangent, found[0].device.id))
+    return found
+programs.call = noted
 pickle.dump((_results(), set(used)), sys.stdout.buffer)
 """
 
@@ -62,7 +59,7 @@ def test_four_devices_give_the_results_of_one():
     command = [sys.executable, "-c", _ON_FOUR]
     done = subprocess.run(command, env=os.environ | root, stdout=subprocess.PIPE, check=True)
     results, used = pickle.loads(done.stdout)
-    assert used == {(kind, device) for kind in ("Rows", "Search") for device in range(4)}
+    assert used == {(kind, device) for kind in (False, True) for device in range(4)}
     assert all(a.identical(b) for a, b in zip(results, _results(), strict=True))
 
 

@@ -18,7 +18,7 @@ PAPERS = {
 }
 
 
-def test_every_paper_is_reproduced(tmp_path, as_for_users):
+def test_every_paper_is_reproduced(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "experiments", "--out", tmp_path],
         cwd=Path(__file__).parents[2],

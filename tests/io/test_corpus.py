@@ -4,18 +4,13 @@ import json
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import hhjax as hh
 
 CORPUS = Path(os.environ.get("HHJAX_CORPUS", ""))
 EXPECTED = json.loads((CORPUS / "expected.json").read_text()) if CORPUS.parts else {}
-# Compiling the solver for every file would take minutes, so these stand for the others: a pulse in
-# XPPAUT, a negative t0, a dense Jacobian, and CellML. SciPy integrates the rest.
-OWN_SOLVER = ("vMN_fig2A", "BMB_08b", "PassiveCable", "hodgkin_huxley")
 
 pytestmark = [
     pytest.mark.skipif(not EXPECTED, reason="HHJAX_CORPUS is not set"),
@@ -37,17 +32,11 @@ def test_a_file_gives_its_final_state_or_its_cause(name):
         return
     np.testing.assert_allclose(model.initial_state, entry["initial"], rtol=1e-6)
     span = entry["t0"], entry["t"]
-    if any(word in name for word in OWN_SOLVER):
-        final = hh.simulate(hh.Trial(model, t0=span[0], t1=span[1]), ts=span[1:]).final
-    else:
-        field = jax.jit(lambda t, y: model.vector_field(t, y, 0.0))
-        options = {"rtol": 1e-9, "atol": 1e-12, "max_step": (span[1] - span[0]) / 500}
-        final = solve_ivp(field, span, model.initial_state, "LSODA", **options).y[:, -1]
+    final = hh.simulate(hh.Trial(model, t0=span[0], t1=span[1]), ts=span[1:]).final
     scale = np.maximum(np.abs(entry["initial"]), np.abs(entry["final"]))
     assert np.all(abs(final - np.array(entry["final"])) <= 1e-4 * scale + 1e-12)
 
 
-@pytest.mark.slow
 def test_the_motoneuron_is_switched_by_its_own_pulses():
     model = hh.load_model(CORPUS / "ode/140788_twocompart_mnmodel.ode")
     trial = hh.Trial(model).replace(scaler=0, scalep1=20, tonp2=7000, toffp2=8000)
@@ -59,7 +48,6 @@ def test_the_motoneuron_is_switched_by_its_own_pulses():
     assert 1000 / found.period[0] == pytest.approx(35, abs=2)
 
 
-@pytest.mark.slow
 def test_a_pulse_turns_chaotic_spiking_into_bursting():
     trial = hh.Trial(hh.load_model(CORPUS / "ode/125683_jtb-kk.ode"))
     found = hh.sweep(trial, {"Iapp": [-0.5, 0]}, rtol=1e-8, max_steps=20_000_000)

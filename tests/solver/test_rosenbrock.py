@@ -122,9 +122,9 @@ def test_elimination_with_fill_in():
 
 
 def test_time_behind_a_comparison_is_seen():
-    t, y = jnp.zeros(()), jnp.ones(2)
-    assert linearisation.structure(pendulum, t, y).autonomous
-    assert not linearisation.structure(lambda t, y: y * (t > 5), t, y).autonomous
+    y = jnp.ones(2)
+    assert linearisation.Equations(lambda t, u, y: pendulum(t, y), y).autonomous
+    assert not linearisation.Equations(lambda t, u, y: y * (t > 5), y).autonomous
 
 
 @pytest.mark.parametrize(("sign", "above", "root"), [(-1, False, 0.3), (1, True, 0.7)])

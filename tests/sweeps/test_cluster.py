@@ -35,9 +35,9 @@ def test_a_killed_worker_loses_nothing_and_each_compiles_once(client, tmp_path, 
             return (1 - y**2) * (y - self.edge) + current
 
     def programs():
-        from hhjax.sweeps import engine
+        from hhjax._xla import programs
 
-        return engine._compiled._cache_size()
+        return len(programs._programs)
 
     trial = hh.Trial(Local(), LATCH.stimulus, t1=4)
     axes = {"edge": np.linspace(-0.3, 0.3, 100), "amplitude": np.linspace(0, 2, 100)}

@@ -126,16 +126,9 @@ def test_a_shared_lead_in_changes_nothing_beyond_the_tolerance():
     xr.testing.assert_allclose(shared, whole, rtol=1e-5)
 
 
-def test_new_names_values_and_sizes_never_recompile():
-    traces = []
-
-    class Counted(Latch):
-        def vector_field(self, t, y, current):
-            traces.append(t)
-            return super().vector_field(t, y, current)
-
-    trial = hh.Trial(Counted(), hh.Pulse(1, 1, 2), t1=4)
-    hh.sweep(trial, {"rate": [1]})
-    count = len(traces)
-    hh.sweep(trial.replace(t1=5), {"onset": np.linspace(1, 2, 70), "y0.V": [-1, -2]}, rtol=1e-7)
-    assert len(traces) == count
+def test_new_names_values_and_sizes_never_recompile(compilations):
+    hh.sweep(LATCH, {"rate": [1]})
+    compilations.clear()
+    hh.sweep(LATCH.replace(t1=5), {"onset": np.linspace(1, 2, 70), "y0.V": [-1, -2]}, rtol=1e-7)
+    hh.sweep(LATCH, {"amplitude": [1, 2]}, ts=np.linspace(0, 4, 33), record=["V", "spike_times"])
+    assert not compilations

@@ -159,4 +159,5 @@ def test_stability_agrees_with_the_eigenvalues():
     edge = np.linalg.eigvals(matrices).real.max(axis=1)
     margins = rng.choice([-1, 1], 300) * 10 ** rng.uniform(-5, 0, 300)
     matrices -= (edge - margins)[:, None, None] * np.eye(5)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(rest.is_stable))(matrices), margins < 0)
+    stable = jax.jit(rest.is_stable)(np.moveaxis(matrices, 0, -1), np.ones(300, bool))
+    np.testing.assert_array_equal(stable, margins < 0)

@@ -39,7 +39,6 @@ def test_at_a_fixed_phase_a_conductance_shows_its_real_effect():
     assert abs(slope) < 10_511 / 20
 
 
-@pytest.mark.slow
 def test_the_phase_itself_has_a_threshold():
     found = hh.threshold(PHASED.replace(amplitude=at_the_clock(0.7)), "phase", (0.6, 0.75))
     assert found.value == pytest.approx(0.7, rel=2e-6)

@@ -162,18 +162,12 @@ def test_the_step_limit_names_its_keyword():
     assert caught.value.result is hh.Result.max_steps
 
 
-def test_new_values_never_recompile():
-    traces, counts = [], set()
-
-    class Counted(Leak):
-        def vector_field(self, t, y, current):
-            traces.append(t)
-            return super().vector_field(t, y, current)
-
-    kinds = [int, float, np.float32, np.float64, np.int64, jnp.asarray]
+def test_new_values_never_recompile(compilations):
+    hh.simulate(hh.Trial(Leak(), t1=1))
+    compilations.clear()
+    kinds = [int, float, np.float32, np.float64, np.int64, jax.device_put]
     for i in range(100):
         number = kinds[i % len(kinds)](1 + i)
-        trial = hh.Trial(Counted(tau=number), hh.Pulse(number, 0, number), t1=number)
+        trial = hh.Trial(Leak(tau=number), hh.Pulse(number, 0, number), t1=number)
         hh.simulate(trial, rtol=1e-6 / (1 + i), ts=np.linspace(0, 1, i) if i % 2 else None)
-        counts.add(len(traces))
-    assert len(counts) == 1
+    assert not compilations
