@@ -1,9 +1,5 @@
 """The measurements, each as a ratio within this run or as a time beside its target."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .harness import Row, isolated, timed
+from .harness import Row, isolated
+from .release import experiments, startup
 from .workloads import ACCURACY, MAP_FILE
 
 # For each workload, each simulator and the stride of the trials that it runs. The slow ones run a
@@ -114,33 +111,6 @@ def thresholds(out: Path) -> Iterator[Row]:
     )
 
 
-def startup(out: Path) -> Iterator[Row]:
-    commands = {
-        "threshold": "threshold scn --pulse 2.5,1680,40 --t1 4000 --vary amplitude=0:5",
-        "sweep": "sweep scn --t1 4000 --axis g_Ca=0:100:32 --axis g_Na=0:1603:32",
-    }
-    commands |= {
-        f"attractors ({x})": f"attractors {x}" for x in ("scn", "pyramidal", "vibrissa", "squid")
-    }
-    for name, line in commands.items():
-        with tempfile.TemporaryDirectory() as cache:
-
-            def run(line: str = line, cache: str = cache) -> None:
-                environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-                command = [sys.executable, "-m", "hhjax", *line.split()]
-                subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-
-            is_search = name.startswith("attractors")
-            yield Row(
-                f"Seconds from starting Python: {name}",
-                timed(run, 1)[0],
-                "<=",
-                30 if is_search else 15,
-            )
-            if not is_search:
-                yield Row("  the next time, from the cache", timed(run, 2)[0], "<=", 4)
-
-
 def large(out: Path) -> Iterator[Row]:
     small, big = (isolated("ours.stored", side, cores=None) for side in (10, 100))
     detail = f"{big['seconds']:.0f} s, {big['disk'] / 1e6:.0f} MB on disk"
@@ -159,4 +129,7 @@ def float32(out: Path) -> Iterator[Row]:
     yield Row("float32: trials of the SCN map in another regime", found["regimes"], "<=", 0, detail)
 
 
-PARTS = {part.__name__: part for part in (sweeps, scaling, thresholds, startup, large, float32)}
+PARTS = {
+    part.__name__: part
+    for part in (sweeps, scaling, thresholds, startup, experiments, large, float32)
+}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 
 import hhjax as hh
@@ -27,8 +28,21 @@ def title(ax: Axes, text: str) -> None:
     ax.set_title(text.replace(" -", " −"), loc="left", fontsize="medium", pad=pad)
 
 
+def _shows_data(ax: Axes) -> bool:
+    """Whether a panel's lines, maps and bars leave any ink inside its limits."""
+    width, height = ax.figure.bbox.size
+    renderer = RendererAgg(int(width), int(height), ax.figure.dpi)
+    for artist in (*ax.lines, *ax.collections, *ax.images, *ax.patches):
+        artist.draw(renderer)
+    return bool(np.asarray(renderer.buffer_rgba())[..., 3].any())
+
+
 def save(figure: Figure, path: Path) -> None:
+    """An empty panel is an error, so that a run cannot pass on blank figures."""
     figure.savefig(path, dpi=200)
+    panels = [ax for ax in figure.axes if ax.axison]
+    if not panels or not all(map(_shows_data, panels)):
+        raise RuntimeError(f"{path.name} has an empty panel.")
     print(f"  wrote {path}", file=sys.stderr, flush=True)
 
 

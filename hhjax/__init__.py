@@ -54,97 +54,51 @@ if TYPE_CHECKING:
     from .trials.solution import Solution
 
 # Names load on first use, so that `hhjax --help` needs no JAX and a threshold no xarray.
-_HOMES = {
-    "_util.errors": ("Error", "InputError", "Result"),
-    "dynamics.attractors": ("attractors",),
-    "dynamics.basins": ("basins",),
-    "dynamics.bifurcations": ("bifurcations",),
-    "dynamics.bistability": ("bistability",),
-    "dynamics.cycles": ("cycles",),
-    "dynamics.diagram": ("Bifurcations",),
-    "dynamics.edge_state": ("edge_state",),
-    "dynamics.ensemble": ("Bistability",),
-    "dynamics.equilibria": ("equilibria",),
-    "dynamics.phase_response": ("phase_response",),
-    "engine.attractor": ("Regime",),
-    "experiment.shapes": ("Pulse", "Ramp", "Sine", "Step", "Train", "Waveform"),
-    "experiment.stimulus": ("Phase", "Stimulus"),
-    "experiment.trial": ("Trial",),
-    "io.load_model": ("load_model",),
-    "io.load_trials": ("load_trials",),
-    "io.load_waveform": ("load_waveform",),
-    "io.save": ("save",),
-    "models": ("Model",),
-    "plot.explore": ("explore",),
-    "solver.rodas5p": ("Rodas5P",),
-    "sweeps.sweep": ("sweep",),
-    "thresholds.borders": ("borders",),
-    "thresholds.cheapest_pulse": ("CheapestPulse", "cheapest_pulse"),
-    "thresholds.sensitivities": ("sensitivities",),
-    "thresholds.threshold": ("Threshold", "threshold"),
-    "thresholds.threshold_curve": ("threshold_curve",),
-    "thresholds.windows": ("windows",),
-    "trials.classify": ("Outcome", "classify"),
-    "trials.simulate": ("simulate",),
-    "trials.solution": ("Solution",),
+# A function is in the module of its name, in one of these folders.
+_FUNCTIONS = {
+    "dynamics": (
+        "attractors basins bifurcations bistability cycles edge_state equilibria phase_response"
+    ),
+    "io": "load_model load_trials load_waveform save",
+    "plot": "explore",
+    "sweeps": "sweep",
+    "thresholds": "borders cheapest_pulse sensitivities threshold threshold_curve windows",
+    "trials": "classify simulate",
 }
+_CLASSES = {
+    "_util.errors": "Error InputError Result",
+    "dynamics.diagram": "Bifurcations",
+    "dynamics.ensemble": "Bistability",
+    "engine.attractor": "Regime",
+    "experiment.shapes": "Pulse Ramp Sine Step Train Waveform",
+    "experiment.stimulus": "Phase Stimulus",
+    "experiment.trial": "Trial",
+    "models": "Model",
+    "solver.rodas5p": "Rodas5P",
+    "thresholds.cheapest_pulse": "CheapestPulse",
+    "thresholds.threshold": "Threshold",
+    "trials.classify": "Outcome",
+    "trials.solution": "Solution",
+}
+_HOMES = {name: f"{at}.{name}" for at, names in _FUNCTIONS.items() for name in names.split()}
+_HOMES |= {name: module for module, names in _CLASSES.items() for name in names.split()}
 
 __all__ = [
-    "Bifurcations",
-    "Bistability",
-    "CheapestPulse",
-    "Error",
-    "InputError",
-    "Model",
-    "Outcome",
-    "Phase",
-    "Pulse",
-    "Ramp",
-    "Regime",
-    "Result",
-    "Rodas5P",
-    "Sine",
-    "Solution",
-    "Step",
-    "Stimulus",
-    "Threshold",
-    "Train",
-    "Trial",
-    "Waveform",
-    "attractors",
-    "basins",
-    "bifurcations",
-    "bistability",
-    "borders",
-    "cheapest_pulse",
-    "classify",
-    "cycles",
-    "edge_state",
-    "equilibria",
-    "explore",
-    "load_model",
-    "load_trials",
-    "load_waveform",
-    "models",
-    "phase_response",
-    "plot",
-    "save",
-    "sensitivities",
-    "simulate",
-    "sweep",
-    "threshold",
-    "threshold_curve",
-    "windows",
-]
+    "Bifurcations", "Bistability", "CheapestPulse", "Error", "InputError", "Model", "Outcome",
+    "Phase", "Pulse", "Ramp", "Regime", "Result", "Rodas5P", "Sine", "Solution", "Step", "Stimulus",
+    "Threshold", "Train", "Trial", "Waveform", "attractors", "basins", "bifurcations",
+    "bistability", "borders", "cheapest_pulse", "classify", "cycles", "edge_state", "equilibria",
+    "explore", "load_model", "load_trials", "load_waveform", "models", "phase_response", "plot",
+    "save", "sensitivities", "simulate", "sweep", "threshold", "threshold_curve", "windows",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    home = next((home for home, names in _HOMES.items() if name in names), name)
     if name not in __all__:
         raise AttributeError(f"module 'hhjax' has no attribute {name!r}")
     with without_collection():
-        module = importlib.import_module(f".{home}", __name__)
-    globals()[name] = module if home == name else getattr(module, name)
+        module = importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
     return globals()[name]
 
 

@@ -40,7 +40,7 @@ def with_jacobian(
         if not moving:
             found = function(*primals)
             return found, jax.tree.map(_no_tangent, found)
-        outputs, jacobians, others = rule(*primals, moving)
+        outputs, jacobians, others = rule(primals[0], primals[1], moving)
         direction = jnp.concatenate([jnp.ravel(tangents[0][i]) for i in moving])
         changes = jax.tree.map(lambda matrix: jnp.tensordot(direction, matrix, 1), jacobians)
         return (outputs, others), (changes, jax.tree.map(_no_tangent, others))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .errors import InputError
 
@@ -100,7 +100,7 @@ def enforce(rules: Iterable[Rule]) -> None:
             raise InputError(f"{rule.name} {rule.complaint}, but is {rule.value}.")
 
 
-def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
+def all_hold(rules: Iterable[Rule]) -> Bool[Any, ""]:
     """Whether no rule is broken, as an array if any is traced."""
     return functools.reduce(operator.and_, (rule.holds.all() for rule in rules), np.True_)
 

@@ -1,5 +1,6 @@
 """A name for what a traced function computes, by which its compiled program can be found again."""
 
+import functools
 import hashlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +20,9 @@ class Fingerprint(NamedTuple):
     digest: str
     portable: bool
     """Whether it holds in another process. It does not if the function calls back into Python."""
+
+
+_name = functools.cache(repr)
 
 
 def _rule(equation: Any) -> ClosedJaxpr:
@@ -52,10 +56,11 @@ def _equations(jaxpr: Jaxpr, depth: int) -> Iterator[str]:
 
     def names(variables: Sequence[Any]) -> Iterator[str]:
         for var in variables:
+            aval = var.aval
             if isinstance(var, Literal):
-                yield from _value(np.asarray(var.val, var.aval.dtype), depth)
+                yield from _value(np.asarray(var.val, aval.dtype), depth)
             else:
-                yield f"{serials.setdefault(var, len(serials))}{var.aval.shape}{var.aval.dtype!r}"
+                yield f"{serials.setdefault(var, len(serials))}{aval.shape}{_name(aval.dtype)}"
 
     yield from names([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:

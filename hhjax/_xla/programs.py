@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -59,7 +60,7 @@ def _surroundings() -> str:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         kinds = ("flags", "model name", "Features", "CPU part")
         processor = [line for line in lines if line.startswith(kinds)] or processor
-    versions = (jax.__version__, jax.lib.__version__, np.__version__, platform.python_version())
+    versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
     return repr((found.hexdigest(), versions, processor, os.getenv("XLA_FLAGS")))
 
 
@@ -69,8 +70,10 @@ def _load(name: str, device: Any) -> Any:
     if b"lapack" in data:  # JAX links its LAPACK routines only when it first lowers a call of one.
         jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
     with contextlib.suppress(Exception):
-        parts = pickle.loads(data)
-        return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+        code, inputs, outputs = pickle.loads(data)
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
     return None
 
 

@@ -26,11 +26,11 @@ class Work(Protocol):
         """One row's result, with any values."""
         ...
 
-    def compute(self, rows: Any, table: Float[np.ndarray, " entry"]) -> PyTree:
+    def compute(self, rows: Any, table: Float[np.ndarray, " entry"], /) -> PyTree:
         """The results, from NumPy and in NumPy."""
         ...
 
-    def stage(self, rows: Any, table: Float[Array, " entry"], platform: str | None) -> PyTree:
+    def stage(self, rows: Any, table: Float[Array, " entry"], platform: str | None, /) -> PyTree:
         """The same as traced code. With no `platform` it must suit any, and be differentiable."""
         ...
 

@@ -1,11 +1,12 @@
 """Cycles as boundary-value problems, which makes an unstable one no harder than a stable one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.optimize import fminbound, root_scalar
 
 from .._util.errors import Error, Result
 from ..experiment.trial import Columns, ParameterRef
@@ -166,17 +167,16 @@ def phase_zero(system: System, orbit: Orbit) -> float:
     level = float(system.trial.model.spike_level) / system.scale[system.V]
     V = x[:, system.V] - level
     rising = np.flatnonzero((V[:-1] < 0) & (V[1:] >= 0))
+
+    def height(phase: float) -> float:
+        return orbit.at(np.array(phase))[system.V] - level
+
     if rising.size:
         i = rising[np.argmax(np.diff(phases[rising], prepend=phases[rising[-1]] - 1))]
-        low, high = phases[i], phases[i + 1]
-    else:
-        low, high = phases[np.argmax(V)] + np.diff(phases).max() * np.array([-1, 1])
-    for _ in range(8):
-        phases = np.linspace(low, high, 33)
-        V = orbit.at(phases)[:, system.V] - level
-        i = np.argmin(abs(V)) if rising.size else np.argmax(V)
-        low, high = phases[max(i - 1, 0)], phases[min(i + 1, 32)]
-    return float(low + high) / 2
+        return root_scalar(height, bracket=phases[i : i + 2], xtol=1e-14).root
+    near, reach = phases[np.argmax(V)], np.diff(phases).max()
+    peak: Any = fminbound(lambda x: -height(near + x), -reach, reach, xtol=1e-12)
+    return near + peak
 
 
 def lap(system: System, linear: Linear) -> tuple[np.ndarray, np.ndarray]:

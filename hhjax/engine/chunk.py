@@ -17,6 +17,7 @@ from ..solver.stepping import Flags, StepConfig, Stepper
 from . import samples, tangent
 from .cell import Cell
 from .protocol import Outlook, Progress, Protocol, Stretch, equations
+from .samples import Steps
 from .tangent import Tangent
 
 
@@ -94,7 +95,7 @@ def run(
 
         def smooth(t: Lanes, y: States, stretch: Stretch) -> tuple[Any, Stepper]:
             after, stride = attempt(before._replace(t=t, y=y), stretch)
-            return (after.t, after.y, samples.steps_of(t, y, after.t, stride)), after
+            return (after.t, after.y, Steps(jnp.stack([t, after.t]), y, stride.stages)), after
 
         start = (before.t, before.y, target.stretches[0])
         if moved is None:

@@ -38,7 +38,7 @@ _WAITING_SHARE = 1 / 8
 
 
 class Record(NamedTuple):
-    """What is known of a job after its run. A part that nothing watched is None."""
+    """What is known of a job after its run. Without a tangent its last parts are None."""
 
     result: Counts
     report: Report
@@ -47,7 +47,7 @@ class Record(NamedTuple):
     steps: Counts
     rejected: Counts
     sampled: Counts
-    attractor: Attractor | None
+    attractor: Attractor
     change: Marks | None
     """The tangents of the report's marks."""
     growth: Growth | None
@@ -79,16 +79,21 @@ class _Lanes(NamedTuple):
     tape: Tape
 
 
-def blank(size: int, outcome: bool, tangents: bool) -> Record:
+def blank(size: int, tangents: bool) -> Record:
     """One job's record, with any values."""
     zero, none, y = real().type(0), np.int32(0), np.zeros(size, real())
-    marks, growth = Marks(zero, zero, y), Growth(*[zero] * len(Growth._fields))
-    watched = (
-        attractor.undecided(y) if outcome else None,
-        marks if tangents else None,
-        growth if tangents and outcome else None,
+    marks, growth = Marks(zero, zero, y), Growth._make([zero] * len(Growth._fields))
+    parts = (
+        none,
+        Report(none, np.False_, marks),
+        zero,
+        y,
+        none,
+        none,
+        none,
+        attractor.undecided(y),
     )
-    return Record(none, Report(none, np.False_, marks), zero, y, none, none, none, *watched)
+    return Record._make([*parts, *((marks, growth) if tangents else (None, None))])
 
 
 def _begin(plan: Plan, protocol: Protocol) -> _Run:
@@ -171,7 +176,7 @@ def _visit(
     spike, times = report.spiked(job, run.report, pause), [pause.t]
     now = protocol.resume(run.now._replace(stepper=stepper), owner)
     after = run._replace(now=now, report=report.update(job, run.report, pause))
-    if moved and run.change:
+    if moved and run.change and run.tangent:
         times.append(moved.t + (job.direction[LEVEL] - moved.y[V]) / stepper.velocity[V])
         if run.monitor:  # The test of a cycle is a side trip, after which the run goes on.
             moved = select(monitor.is_testing(run.monitor), run.tangent, moved)
@@ -189,11 +194,10 @@ def _visit(
 
 
 def _record(run: _Run) -> Record:
-    stepper, found, growth = run.now.stepper, None, None
+    stepper, found = run.now.stepper, attractor.undecided(run.now.stepper.y)
+    growth = run.tangent and Growth(*run.tangent.growth)
     if run.monitor:
-        blank = attractor.undecided(stepper.y)
-        found = select(run.result == Result.ok, run.monitor.section.candidate, blank)
-        growth = run.tangent and Growth(*run.tangent.growth)
+        found = select(run.result == Result.ok, run.monitor.section.candidate, found)
     counts = (stepper.steps, stepper.rejected, run.sampled)
     return Record(
         run.result, run.report, stepper.t, run.now.scale, *counts, found, run.change, growth
@@ -203,7 +207,7 @@ def _record(run: _Run) -> Record:
 def drive(
     plan: Plan, like: Job, queue: Sequence[Array], count: Any, table: Table, room: Room, tape: Tape
 ) -> tuple[Sequence[Array], Tape]:
-    """Run the first `count` jobs of the packed `queue`. Returns their packed records and the tape."""
+    """Run the first `count` jobs of the packed `queue`, for their packed records and the tape."""
 
     def in_lanes(place: Counts) -> Protocol:
         floats, wholes = (
@@ -233,7 +237,7 @@ def drive(
     place = np.arange(plan.lanes, dtype=np.int32)
     shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    rows = pack(take(blank(plan.cell.size, plan.outcome, plan.tangent), None))
+    rows = pack(take(blank(plan.cell.size, plan.tangent), None))
     records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
     start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
     end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), step, start)

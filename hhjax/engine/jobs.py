@@ -30,7 +30,7 @@ zero that is added to one entry of the table, so that the entry can have a tange
 
 class Limits(NamedTuple):
     rtol: Scalar
-    max_steps: Int[ArrayLike, ""]
+    max_steps: Int[Any, ""]
     t_max: Scalar = np.float64(np.nan)
     """NaN for the default."""
 
@@ -212,7 +212,7 @@ def prepare(trial: Trial, ts: ArrayLike | None = None) -> Setup:
             arrays = [getattr(part, name) for name in ("times", "samples")]
             form[1:, i] = sum(map(np.size, table)), len(arrays[0])
             table += arrays
-    vector.append(np.tile(Slot(), form.shape[1] - len(trial.parts)))
+    vector.append(np.tile([*Slot()], form.shape[1] - len(trial.parts)))
     inputs = [*vector, *table, np.zeros(1) if ts is None else ts]
     inputs = [namespace(x).asarray(x, real()) for x in inputs]
     return Setup(cell, inputs, len(vector), Form(*form), cells.scalar_names(trial.model))

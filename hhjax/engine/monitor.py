@@ -108,7 +108,7 @@ def _choose_level(
 def attend(
     protocol: Protocol, monitor: Monitor, stage: Stage, now: Progress, pause: Pause
 ) -> tuple[Monitor, Stepper, Counts]:
-    """Take in the steps that led from `stage` to `now`. The result is `pending` until it is known."""
+    """Take in the steps that led from `stage` to `now`. An unknown result is `pending`."""
     V, section, testing = protocol.cell.watched, monitor.section, is_testing(monitor)
     judging, spiking = stage.reported & stage.outlook.over, section.level == protocol(LEVEL)
     looking = judging & ~testing
@@ -141,7 +141,7 @@ def attend(
 def judge(
     protocol: Protocol, monitor: Monitor, now: Progress, stretch: Stretch, free: Flags, asked: Flags
 ) -> tuple[Monitor, Counts]:
-    """Decide whether the runs that are `asked` are steady. If not they go on, while there is time."""
+    """Decide whether the runs that are `asked` are steady. If not they go on, until `t_max`."""
     field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
 
     def linearised(y: States) -> tuple[States, States]:

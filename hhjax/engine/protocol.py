@@ -76,8 +76,8 @@ def equations(cell: Cell) -> Equations:
         return jax.ShapeDtypeStruct(shape, real())
 
     own, schedule = like(slot_position(cell, 0)), cell.schedule
-    begin = schedule and (lambda own, t: schedule.begin(_setting(cell, own), t))
-    held, layout = jax.tree.flatten(begin and jax.eval_shape(begin, own, like()))
+    begun = jax.eval_shape(lambda x: schedule and schedule.begin(_setting(cell, x), x[T0]), own)
+    held, layout = jax.tree.flatten(begun)
 
     def field(t: Scalar, u: Scalar, y: State, own: Array, entries: Array, *held: Array) -> State:
         if schedule:

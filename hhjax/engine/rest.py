@@ -40,7 +40,7 @@ def _solve(matrix: Matrices, right: Matrices) -> Matrices:
 
         sizes = jnp.where(rows >= k, abs(part(table, 1)), -1.0)
         best = rows == lax.argmax(sizes, 0, np.int32)
-        pivot = sum(jnp.where(best, table, 0.0))[None]
+        pivot = jnp.asarray(sum(jnp.where(best, table, 0.0)))[None]
         pivot, table = pivot / part(pivot, 1), jnp.where(best, part(table, 0), table)
         return jnp.where(rows == k, pivot, table - part(table, 1) * pivot)
 

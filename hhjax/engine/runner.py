@@ -97,7 +97,7 @@ _spare_tapes: dict[Any, list[Array]] = {}
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """What is to watch the runs of one cell, and the room for their traces."""
+    """What is kept of the runs of one cell, and the room for their traces."""
 
     cell: Cell
     outcome: bool = False
@@ -119,7 +119,7 @@ class Runner:
     def blank(self) -> Runs:
         shapes = ((self.room.spikes,), (self.room.samples, 1 + self.cell.size))
         traces = Traces(*(np.zeros(shape, real()) for shape in shapes))  # pyright: ignore
-        record = driver.blank(self.cell.size, self.outcome, self.tangent)
+        record = driver.blank(self.cell.size, self.tangent)
         return Runs(record, traces, traces if self.tangent else None)
 
     def _plan(self, lanes: int, on_cpu: bool, slots: int) -> Plan:
@@ -130,11 +130,10 @@ class Runner:
         watchers = (self.outcome, self.tangent, any(self.room))
         return Plan(self.cell, lanes, chunk, *watchers, on_cpu, fits, self.solver)
 
-    def _read(self, plan: Plan, records: Any, tape: Any) -> Runs:
+    def _read(self, records: Any, tape: Any) -> Runs:
         """The runs of as many jobs as there are `records`."""
         xp, count, (head, whole) = namespace(records), len(records[0]), self._places
-        record = unpack(records, driver.blank(self.cell.size, plan.outcome, plan.tangent))
-        record = record if self.outcome else record._replace(attractor=None, growth=None)
+        record = unpack(records, driver.blank(self.cell.size, self.tangent))
         tape, kinds, width = (
             tape[: count * whole].reshape(count, whole),
             1 + self.tangent,
@@ -157,7 +156,7 @@ class Runner:
         tape = jnp.zeros(max(count * self._places[1], Room(1, 1).places(self.cell.size, True)[1]))
         like = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), jobs)
         queue = [jnp.asarray(x) for x in pack(jobs)]
-        return self._read(plan, *driver.drive(plan, like, queue, count, table, self.room, tape))
+        return self._read(*driver.drive(plan, like, queue, count, table, self.room, tape))
 
     def compute(self, jobs: Job, table: Table) -> Runs:
         """Jobs that are alike are run once."""
@@ -202,7 +201,7 @@ class Runner:
             arrays = [*queue, sizes, _padded(table.tobytes(), table.dtype, device), tape]
             *records, tape = programs.call(self.cell.mark, plan, program, arrays, donated=[4])
             records = [np.asarray(x)[: sizes[0]].copy() for x in records]
-            runs = self._read(plan, records, np.asarray(tape) if whole else np.zeros(0, real()))
+            runs = self._read(records, np.asarray(tape) if whole else np.zeros(0, real()))
             spare.append(tape)
             return runs
 

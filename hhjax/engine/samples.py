@@ -4,7 +4,7 @@ The tape is one long array with a stretch for each job: its spike times, and the
 the number of either is data, and no part of the program.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._xla.fusion import once
 from .._xla.scatter import first, write
 from ..solver.polynomial import horner
-from ..solver.rosenbrock import Method, Stride, combine
+from ..solver.rosenbrock import Method, combine
 from ..solver.stepping import Counts, Flags, Stepper
 from .jobs import T0, T1, Sampling
 from .protocol import Protocol
@@ -29,10 +29,10 @@ BLOCK = 8
 class Room(NamedTuple):
     """What each job may write."""
 
-    spikes: Int[Array, ""] | int
-    samples: Int[Array, ""] | int
+    spikes: Int[Any, ""]
+    samples: Int[Any, ""]
 
-    def places(self, states: int, tangent: bool) -> tuple[Array | int, Array | int]:
+    def places(self, states: int, tangent: bool) -> tuple[Int[Any, ""], Int[Any, ""]]:
         """The length of a job's spike times, and of its whole stretch. A sample holds its time."""
         head, rows = (1 + tangent) * self.spikes, self.samples + BLOCK * (self.samples > 0)
         return head, head + (1 + tangent) * (1 + states) * rows
@@ -51,10 +51,6 @@ class Log(NamedTuple):
     """How many steps were accepted up to each; minus infinity for one that was not."""
     steps: list[Steps]
     """The steps, and perhaps their tangents."""
-
-
-def steps_of(t: Array, y: Array, end: Array, stride: Stride | Array) -> Steps:
-    return Steps(jnp.stack([t, end]), y, getattr(stride, "stages", stride))
 
 
 def blank(method: Method, y: Array, chunk: int, tangent: bool) -> Log:

@@ -6,7 +6,7 @@ straight line or a sine.
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from ..solver.linearisation import Lanes
 
 T = TypeVar("T")
 Each = Float[Array, "slot lane"]
-Passed = Int[Array, "slot lane"]
+Passed = Int[Any, "slot lane"]
 Lookup = Callable[[Int[Array, "*index lane"]], Float[Array, "*index lane"]]
 
 LEAST_SLOTS = 8
@@ -143,6 +143,8 @@ class Stimuli(NamedTuple):
         rise = jnp.where(sampled, self._knot(passed, length), 1.0) - first
         slope = jnp.where(span > 0, rise / jnp.where(span > 0, span, 1.0), 0.0)
         value = first + slope * (origin - jnp.where(on, slot.onset, origin) - start)
-        line = (jnp.sum(jnp.where(on, slot.amplitude * x, 0.0), axis=0) for x in (value, slope))
+        value, slope = (
+            jnp.sum(jnp.where(on, slot.amplitude * x, 0.0), axis=0) for x in (value, slope)
+        )
         sines = jnp.stack([slot.amplitude, slot.onset, 2 * np.pi / slot.period])
-        return Drive(origin, *line, jnp.where(sine, sines, 0.0))
+        return Drive(origin, value, slope, jnp.where(sine, sines, 0.0))

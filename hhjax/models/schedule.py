@@ -20,7 +20,7 @@ class Setting(NamedTuple):
 class Schedule(Protocol):
     """The model's counterpart of a stimulus's breakpoints.
 
-    The solver ends a step at each breakpoint. In between, `held` keeps the equations on one smooth piece.
+    The solver ends a step at each. In between, `held` keeps the equations on one smooth piece.
     """
 
     def begin(self, setting: Setting, t: Scalar) -> Any:

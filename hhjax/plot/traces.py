@@ -27,16 +27,16 @@ class _AboveStrip(AutoLocator):
 
 
 def _current(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The stimulus over the solution's times, with each edge taken from both sides."""
+    """The stimulus over the solution's times, with each breakpoint taken from both sides."""
     trial, ts = solution.trial, np.asarray(solution.ts)
     assert trial.stimulus is not None
     counts = [np.arange(min(int(part.passed(ts[-1])), _SAMPLES)) for part in trial.parts]
-    edges = np.hstack([part.breakpoint(k) for part, k in zip(trial.parts, counts, strict=True)])
-    edges = np.unique(edges[(edges > ts[0]) & (edges <= ts[-1])])
-    after = np.unique(np.concatenate([np.linspace(ts[0], ts[-1], _SAMPLES), ts, edges]))
+    jumps = np.hstack([part.breakpoint(k) for part, k in zip(trial.parts, counts, strict=True)])
+    jumps = np.unique(jumps[(jumps > ts[0]) & (jumps <= ts[-1])])
+    after = np.unique(np.concatenate([np.linspace(ts[0], ts[-1], _SAMPLES), ts, jumps]))
     just = 4 * np.finfo(solution.ys.dtype).eps * np.max(abs(ts))
-    current = np.asarray(trial.stimulus(np.concatenate([edges - just, after])))
-    times = np.concatenate([edges, after])
+    current = np.asarray(trial.stimulus(np.concatenate([jumps - just, after])))
+    times = np.concatenate([jumps, after])
     order = np.argsort(times, kind="stable")
     return times[order], current[order]
 

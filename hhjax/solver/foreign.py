@@ -63,13 +63,13 @@ class Solver:
     ) -> Stride:
         """Step a single lane by `h`. `field` takes the time since the step began.
 
-        Time is rescaled to [0, 1]. The length is then an ordinary factor: it has a derivative, may be
-        zero, and does not lose digits to a late start.
+        Time is rescaled to [0, 1]. The length is then an ordinary factor: it has a derivative, may
+        be zero, and does not lose digits to a late start.
         """
         size = jnp.max(scale) * SCALE_SHARE**2 + jnp.finfo(h.dtype).tiny
         solver = _adapt(self.solver, rtol[0], size)
         zero, one = jnp.zeros_like(h[0]), jnp.ones_like(h[0])
-        term = diffrax.ODETerm(lambda x, y, _: h * field(x * h, y))
+        term = diffrax.ODETerm(lambda x, y, _: h * field(h * x, y))
         state = solver.init(term, zero, one, y, None)
         y1, error, dense, _, result = solver.step(term, zero, one, y, None, state, False)
         nodes = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2

@@ -23,8 +23,9 @@ _MOST_FACTORS = 150
 _SIMPLE = ELEMENTWISE | {*REARRANGING, "jit", "custom_jvp_call", "dynamic_slice", "gather", "iota"}
 _SIMPLE |= {"hhjax_once"}
 
-Lanes = Float[Array, " lane"]
-States = Float[Array, "state lane"]
+# The arrays are JAX's in the driver, and NumPy's in the records of a direct call.
+Lanes = Float[Any, " lane"]
+States = Float[Any, "state lane"]
 Blocks = list[Lanes] | list[States]
 """One for each state if the equations are unrolled, and else one for all. XLA does not vectorise
 what it fuses into a concatenation, so the hot loop keeps them apart."""
@@ -95,9 +96,9 @@ class Equations:
             return self._on_lanes(dense, t, u, y, args)
         columns, zero = range(2 + self.size), jnp.zeros_like(t)
         f, entries = self._on_lanes(lambda xs: self._evaluate(xs, columns), t, u, y, args)
-        drifts = ([entries.get((i, j), zero) for i in range(self.size)] for j in (0, 1))
+        by_time, by_input = ([entries.get((i, j), zero) for i in range(self.size)] for j in (0, 1))
         matrix = {(i, j - 2): entry for (i, j), entry in entries.items() if j >= 2}
-        return Linearisation(f, *drifts, matrix)
+        return Linearisation(f, by_time, by_input, matrix)
 
     def matrix(self, at: Linearisation) -> Float[Array, "state state lane"]:
         """The Jacobian with its zeros."""

@@ -1,5 +1,7 @@
 """One step of Rodas5P, a stiff Rosenbrock method, for the engine and for diffrax alike."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -96,8 +98,7 @@ RODAS5P = Method(np.array([_ADVANCE[-1] + _P, _Q - _P, _R - _Q, -_R]), _growth)
 
 def combine(weights: Any, stages: Float[Array, "stage *rest"]) -> Float[Array, "*rest"]:
     """A weighted sum of the first stages, spelt out so that it can be part of one kernel."""
-    terms = [weights[j] * stages[j] for j in range(len(weights))]
-    return sum(terms[1:], terms[0])
+    return functools.reduce(operator.add, (weights[j] * stages[j] for j in range(len(weights))))
 
 
 def step(

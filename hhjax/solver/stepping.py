@@ -5,20 +5,20 @@ Everything else happens between runs of these steps, so they hold no branch and 
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from .._xla.fusion import flags_once, once
 from .linearisation import Lanes, States
 from .polynomial import upward_crossing
 from .rosenbrock import Method, Stride, combine
 
-Flags = Bool[Array, " lane"]
-Counts = Int[Array, " lane"]
+Flags = Bool[Any, " lane"]
+Counts = Int[Any, " lane"]
 
 # A state is controlled relative to its size now plus this share of its largest size so far, so
 # that passing through zero costs nothing and no unit is assumed.

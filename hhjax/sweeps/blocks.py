@@ -1,6 +1,6 @@
 """From a block's rows of parameters to its variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _variables(task: Task, setup: Setup, columns: Columns) -> dict[str, np.ndarr
     report, result, kept = found.record.report, found.record.result, task.recording
     ran = np.isin(result, (Result.ok, *UNDECIDED))
     outcome = outcome_of(task.trial, found.record.attractor, result)
-    values = {
+    values: dict[str, Any] = {
         **{name: getattr(outcome, name) for name in OUTCOME_FIELDS},
         "spike_count": choose(ran, report.spike_count, -1),
         "last_spike": choose(ran, report.marks.last_spike, np.nan),

@@ -43,7 +43,8 @@ def pack(task: Task) -> bytes:
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
-            if isinstance(obj, eqx.Module) and obj.__module__.partition(".")[0] not in _LIBRARIES:
+            own = isinstance(obj, eqx.Module) and type(obj).__reduce__ is object.__reduce__
+            if own and obj.__module__.partition(".")[0] not in _LIBRARIES:
                 return _revive, (type(obj), vars(obj))
             return super().reducer_override(obj)
 

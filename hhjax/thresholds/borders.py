@@ -29,8 +29,8 @@ _VARIABLES = ("curve", "searched", "bracket", "regime", "result", "point", "side
 
 
 def _candidates(attractors: Attractor) -> np.ndarray:
-    """The grid's edges on which the outcome may jump, as flat indices of both ends."""
-    known, edges = crossings.is_known(attractors), []
+    """The grid's segments on which the outcome may jump, as flat indices of both ends."""
+    known, segments = crossings.is_known(attractors), []
     nodes = np.arange(known.size).reshape(known.shape)
     flat = jax.tree.map(lambda x: x.reshape(known.size, *x.shape[2:]), attractors)
     for line in (*nodes, *nodes.T):
@@ -40,12 +40,12 @@ def _candidates(attractors: Attractor) -> np.ndarray:
         beside = np.pad(gaps, 1, constant_values=np.nan)
         smooth = gaps < _SUDDEN * np.fmin(beside[:-2], beside[2:])
         jumps = attractor.differ(first, second) & (~smooth | (gaps >= attractor.OTHER_KIND))
-        edges += zip(line[:-1][jumps], line[1:][jumps], strict=True)
-    return np.array(edges, int).reshape(-1, 2)
+        segments += zip(line[:-1][jumps], line[1:][jumps], strict=True)
+    return np.array(segments, int).reshape(-1, 2)
 
 
 def _chains(places: np.ndarray, along: np.ndarray) -> list[list[int]]:
-    """Points on a grid's edges, at fractional indices `places`, joined through shared cells."""
+    """Points on a grid's segments, at fractional indices `places`, joined through shared cells."""
     cells: dict[tuple[int, ...], list[int]] = {}
     for point, (place, axis) in enumerate(zip(np.floor(places).astype(int), along, strict=True)):
         for cell in (place, place - np.eye(2, dtype=int)[1 - axis]):
@@ -101,7 +101,7 @@ def borders(
         axes: Two names with ascending values, in the model's units.
         of: `"switched"` for the region in which the probe switches the cell, which is the default
             if there is a probe; `"outcome"` for every change of attractor.
-        rtol: The tolerance of each point, relative to the larger end of its edge of the grid.
+        rtol: The tolerance of each point, relative to the larger end of its segment of the grid.
         t_max: As in `classify`.
         max_steps: The most steps in each run. More narrows the brackets at a bifurcation.
 
@@ -144,10 +144,10 @@ def borders(
     attractors = probe(nodes, 1.0)
     settled = np.where(crossings.is_known(attractors), Result.ok, Result.unsettled)
     warn_of_failures(count_results(settled), "grid points")
-    edges = _candidates(jax.tree.map(lambda x: x.reshape(*plan.shape, *x.shape[1:]), attractors))
-    along = np.argmax(nodes[edges[:, 0]] != nodes[edges[:, 1]], axis=1)
-    size = abs(nodes[edges]).max(axis=1)[np.arange(len(edges)), along]
-    found = crossings.narrow(probe, nodes[edges], take(attractors, edges), rtol * size)
+    segments = _candidates(jax.tree.map(lambda x: x.reshape(*plan.shape, *x.shape[1:]), attractors))
+    along = np.argmax(nodes[segments[:, 0]] != nodes[segments[:, 1]], axis=1)
+    size = abs(nodes[segments]).max(axis=1)[np.arange(len(segments)), along]
+    found = crossings.narrow(probe, nodes[segments], take(attractors, segments), rtol * size)
     found, along = take((found, along), found.result != Result.no_switch)
     warn_of_failures(count_results(found.result), "points of the borders")
 

@@ -49,7 +49,7 @@ class _Question(NamedTuple):
 
 @np.errstate(all="ignore")
 def verdict(record: Record) -> Verdict:
-    assert record.growth and record.attractor
+    assert record.growth
     growth, found = record.growth, record.attractor
     peak = namespace(growth).stack([growth.t, growth.square**0.5], axis=1)
     return Verdict(record.result, found, tangent.residuals(growth, found.regime), peak)

@@ -70,7 +70,7 @@ def _follow(finder: Finder, table: np.ndarray, length: int, report: Callable[[in
             trail[:] = [point for point in trail[-3:] if point.at[-1] != table[row, -1]]
             guesses[:, i] = _predict(trail, table[row, -1]) if trail else np.nan
         near = [s[max(step - 1, 0)] for s in stretches if step < len(s)]
-        put(points, rows, finder(table[rows], (take(points.found, near), *guesses)))
+        put(points, rows, finder(table[rows], (take(points.found, near), guesses[0], guesses[1])))
         for row, trail in live:
             trail[:] = [*trail, take(points, row)] if points.found.result[row] == Result.ok else []
         report(len(rows))

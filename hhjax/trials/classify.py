@@ -101,9 +101,9 @@ def classify(
 ) -> Outcome:
     """The long-run behaviour of a trial. It runs past `t1` until that is certain.
 
-    Judging starts after `t1` and the stimulus's last breakpoint. The cell is `steady` only beside an
+    Judging starts after `t1` and the last breakpoint. The cell is `steady` only beside an
     equilibrium whose Jacobian is stable, and on a cycle only when its returns have converged and
-    it has come back from a small kick. A slow passage by a saddle is therefore waited out. It is
+    it has come back from a small kick. A long stay beside a saddle is therefore waited out. It is
     `irregular` after 900 spikes or more with no drift, if a tiny kick changes their course. If a
     limit comes first, the regime is `undecided` and `result` says which.
 

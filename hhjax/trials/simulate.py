@@ -133,7 +133,7 @@ def simulate(
 ) -> Solution:
     """Integrate a trial from `t0` to `t1`. Times and states are in the model's units.
 
-    A step ends at every breakpoint of the stimulus, and spikes are found on the solver's dense output.
+    A step ends at every breakpoint of the stimulus, and spikes are found on the dense output.
     It works under `jit`, `vmap`, `grad` and `jacfwd`, with respect to every number in the trial.
 
     ```python
@@ -187,4 +187,5 @@ def simulate(
         floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given)
         floats, (count, result, steps, rejected) = jax.tree.map(jnp.asarray, (floats, rest))
         ts = jnp.linspace(trial.t0, trial.t1, EVEN_POINTS) if ts is None else jnp.asarray(ts)
-    return Solution(ts, *floats, count, result, statistics(steps, rejected), trial)
+    ys, final, times = floats
+    return Solution(ts, ys, final, times, count, result, statistics(steps, rejected), trial)

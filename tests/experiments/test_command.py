@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from matplotlib.image import imread
+from matplotlib.figure import Figure
 
-from experiments import command
+from experiments import command, figures
 from experiments.table import Row
 
 # For each paper, how many figures it has and how many results it states.
@@ -34,7 +34,18 @@ def test_every_paper_is_reproduced(tmp_path):
     expected = {f"{paper}_fig{i + 1}.png" for paper, (n, _) in PAPERS.items() for i in range(n)}
     expected |= {f"{paper}_diagram.png" for paper in PAPERS}
     assert {path.name for path in tmp_path.iterdir()} == expected | {"scn_2016_overview.png"}
-    assert all(imread(path).std() > 0.01 for path in tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("ys", [[], [float("nan")] * 2, [5, 6]])
+def test_a_figure_with_an_empty_panel_fails_the_run(ys, tmp_path):
+    figure = Figure()
+    full, empty = figure.subplots(2)
+    full.plot([0, 1])
+    empty.plot(ys, label="nothing")
+    empty.set(ylim=(0, 1), title="labels and a legend are no data")
+    empty.legend()
+    with pytest.raises(RuntimeError, match="empty panel"):
+        figures.save(figure, tmp_path / "figure.png")
 
 
 @pytest.mark.parametrize(("computed", "status"), [("steady", 0), ("spiking", 1)])

@@ -75,7 +75,7 @@ def lab(tmp_path):
             server.terminate()
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed")
+@pytest.mark.skipif(not (CHROMIUM or os.getenv("CI")), reason="chromium is not installed")
 def test_a_slider_crosses_the_threshold_in_jupyterlab(lab, tmp_path):
     trial = "hh.Trial(hh.models.SCN(), hh.Pulse(2.4, 1680, 40), t1=4000)"
     code = f"import hhjax as hh\nhh.explore({trial})"

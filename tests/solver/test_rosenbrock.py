@@ -133,3 +133,22 @@ def test_two_crossings_in_one_step(sign, above, root):
     crosses, where = polynomial.upward_crossing(parabola, jnp.bool_(above))
     assert crosses
     assert where == pytest.approx(root, abs=1e-4)
+
+
+def test_a_whole_trial_in_the_engine_equals_the_same_in_diffeqsolve():
+    model, ts = hh.models.HodgkinHuxley(), np.linspace(0, 60, 121)
+    pulse = hh.Pulse(12, 5, 40)
+    engine = hh.simulate(hh.Trial(model, pulse, t1=60), ts=ts, rtol=1e-10)
+    found = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: model.vector_field(t, y, pulse(t))),
+        hh.Rodas5P(),
+        0.0,
+        60.0,
+        1e-3,
+        jnp.asarray(model.initial_state),
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=diffrax.PIDController(1e-10, 1e-12, jump_ts=jnp.array([5.0, 45.0])),
+        max_steps=100_000,
+    )
+    assert engine.spike_count == 3
+    np.testing.assert_allclose(engine.ys, found.ys, rtol=1e-6, atol=1e-6)

@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import signal
@@ -71,3 +72,33 @@ def test_the_command_line_stores_through_a_scheduler(client, tmp_path, capsys):
 def test_a_client_must_be_one():
     with pytest.raises(hh.InputError, match=r"must be a dask\.distributed\.Client"):
         hh.sweep(LATCH, {"amplitude": [1]}, client="localhost")
+
+
+_MODULE = """
+import hhjax as hh
+TAU = 10.0
+class Decay(hh.Model):
+    state_names = ("V",)
+    initial_state = (1.0,)
+    gain: float = 1.0
+    def vector_field(self, t, y, current):
+        return -self.gain * y / TAU
+"""
+
+
+def test_workers_see_a_global_that_changed_after_they_imported_it(client, tmp_path, monkeypatch):
+    (tmp_path / "decaying.py").write_text(_MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(exec, f"import sys; sys.path.append({str(tmp_path)!r}); import decaying")
+    module = importlib.import_module("decaying")
+    for module.TAU in (10.0, 5.0):
+        trial = hh.Trial(module.Decay(gain=2), t1=10)
+        found = hh.sweep(trial, {"y0.V": [1, 2]}, client=client).final.values.ravel()
+        np.testing.assert_allclose(found, np.exp(-20 / module.TAU) * np.array([1, 2]), rtol=1e-5)
+
+
+def test_a_loaded_model_and_a_measure_go_to_the_workers(client, load):
+    trial = hh.Trial(load("par k=1\nv'=heav(t-1)-k*v\n"), t1=2)
+    measure = {"top": lambda run: run["v"].max()}
+    found = hh.sweep(trial, {"k": [1, 2]}, measure=measure, client=client)
+    np.testing.assert_allclose(found.top, -np.expm1([-1, -2]) / [1, 2], rtol=1e-5)

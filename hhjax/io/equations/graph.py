@@ -24,7 +24,7 @@ class Node(NamedTuple):
 
 
 class Degree(IntEnum):
-    """How a node changes during a run, between edges."""
+    """How a node changes during a run, between breakpoints."""
 
     constant = 0
     affine = 1

@@ -1,6 +1,6 @@
 """Finding what switches with time alone, such as `heav(t - ton)`, and when time has no effect.
 
-Each such comparison or `floor` becomes an input that the solver holds from one edge to the next.
+Each such comparison or `floor` becomes an input that the solver holds between breakpoints.
 """
 
 import functools
@@ -38,7 +38,7 @@ class _Finder:
         g = self.graph
         inner, args, _ = g.nodes[argument]
         if op != "floor" and inner == "mul" and all(map(self._is_timed, args)):
-            # The window heav((t - a) * (b - t)) has two edges, and is then over.
+            # The window heav((t - a) * (b - t)) has two breakpoints, and is then over.
             return g("eq", *(self._hold(op, arg) for arg in args))
         curved = g.degrees[argument] == Degree.curved
         held = [g.nodes[i].value for i in needed(g.nodes, [argument]) if g.nodes[i].op == "held"]

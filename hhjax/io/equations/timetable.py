@@ -46,7 +46,7 @@ def _stride(gap: Scalar, terms: list[Scalar], newton: Scalar) -> Scalar:
     """A time in which a curve cannot close the `gap`, given its Taylor `terms` from the second on.
 
     No root is nearer than half the time in which one term alone would close it. Near a root this
-    turns into Newton's step from the safe side, so a few breakpoints that change nothing lead up to it.
+    turns into Newton's step from the safe side, so a few stops that change nothing lead up to it.
     """
     reaches = [
         jnp.where(term > 0, (jnp.maximum(gap, 0) / term) ** (1 / k), jnp.inf)
@@ -119,8 +119,8 @@ class Timetable(NamedTuple):
                 _level(other, self._argument(other, setting, values, t + side * nudge))
                 for side in (-1, 1)
             )
-            # An argument jumps when a switch inside it does. A switch whose own breakpoint falls here
-            # waits for its turn, so that each of two breakpoints that coincide has its derivative.
+            # An argument jumps when a switch inside it does. One whose own breakpoint falls here
+            # waits for its turn, so that each of two that coincide has its derivative.
             jumped = (before != values[i]) & (after != values[i])
             values[i] = jnp.where((switch == i) | jumped, after, values[i])
             last = last if other.recurs else jnp.where(switch == i, t, last)

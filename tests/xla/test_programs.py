@@ -1,0 +1,171 @@
+"""Programs are shared, kept on disk, and never stale."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hhjax as hh
+from hhjax._xla import cache, kernel
+from tests.toys import LATCH
+
+TAU, WEIGHTS = 10.0, np.ones(2)
+
+
+class Decay(hh.Model):
+    state_names = ("V",)
+    initial_state = (1.0,)
+    spike_level = 2.0
+
+    def vector_field(self, t, y, current):
+        return current - y * jnp.sum(WEIGHTS) / (2 * TAU)
+
+
+def final():
+    return hh.simulate(hh.Trial(Decay(), t1=10)).final[0]
+
+
+def test_a_changed_global_array_or_equation_takes_effect(monkeypatch):
+    assert final() == pytest.approx(np.exp(-1))
+    monkeypatch.setitem(globals(), "TAU", 5.0)
+    assert final() == pytest.approx(np.exp(-2))
+    monkeypatch.setitem(globals(), "WEIGHTS", np.ones(2))
+    WEIGHTS[0] = 2
+    assert final() == pytest.approx(np.exp(-3))
+    monkeypatch.setattr(Decay, "vector_field", lambda self, t, y, current: -(y**2))
+    assert final() == pytest.approx(1 / 11)
+
+
+def test_a_changed_spike_level_takes_effect_and_compiles_nothing(monkeypatch, compilations):
+    trial = hh.Trial(Decay(), hh.Pulse(1, 0, 10), t1=10)
+    assert hh.simulate(trial).spike_times == pytest.approx([-10 * np.log(8 / 9)])
+    compilations.clear()
+    monkeypatch.setattr(Decay, "spike_level", 4.0)
+    assert hh.simulate(trial).spike_times == pytest.approx([-10 * np.log(6 / 9)])
+    assert not compilations
+
+
+def test_a_changed_derivative_rule_takes_effect():
+    def slope(factor):
+        @jax.custom_jvp
+        def same(x):
+            return x
+
+        same.defjvps(lambda change, *_: factor * change)
+
+        class Ruled(Decay):
+            drive: float = 1.0
+
+            def vector_field(self, t, y, current):
+                return same(self.drive) + 0 * y
+
+        return jax.grad(lambda x: hh.simulate(hh.Trial(Ruled(x), t1=1)).final[0])(1.0)
+
+    assert [slope(1), slope(3)] == pytest.approx([1, 3])
+
+
+def test_a_store_is_refused_once_a_global_has_changed(monkeypatch, tmp_path):
+    def sweep(name):
+        found = hh.sweep(hh.Trial(Decay(), t1=10), {"y0.V": [1]}, store=tmp_path / name)
+        return found.final.values.item()
+
+    assert sweep("a.zarr") == pytest.approx(np.exp(-1), rel=1e-5)
+    monkeypatch.setitem(globals(), "TAU", 5.0)
+    with pytest.raises(hh.InputError, match="other equations"):
+        sweep("a.zarr")
+    assert sweep("b.zarr") == pytest.approx(np.exp(-2), rel=1e-5)
+
+
+def test_calls_and_stimuli_share_programs(compilations):
+    from hhjax._xla import programs
+
+    hh.threshold(LATCH, "amplitude", (0, 3))
+    hh.sweep(LATCH, {"amplitude": [1]})
+    compilations.clear()
+    known = set(programs._programs)
+    times = np.linspace(0, 1, 3000)
+    for probe in (hh.Step(0.01) + hh.Pulse(1, 1, 2), hh.Ramp(1, 1, 2), hh.Waveform(times, times)):
+        trial = hh.Trial(LATCH.model, probe, t1=4)
+        hh.threshold(trial, "amplitude", (0, 9))
+        hh.sweep(trial, {"amplitude": [1]}, ts=times[:: len(trial.parts)])
+    hh.threshold_curve(LATCH, "amplitude", (0, 3), {"duration": [1, 2]})
+    hh.windows(LATCH, "amplitude", (0, 3))
+    assert not compilations
+    jax.grad(lambda x: hh.threshold(LATCH.replace(rate=x), "amplitude", (0, 3)).value)(1.0)
+    assert set(programs._programs) <= known
+
+
+_SECOND_PROCESS = """
+import jax, hhjax as hh
+from hhjax._xla import programs
+from tests.toys import LATCH
+before, built, build = dict(jax.config.values), [], programs._compile
+programs._compile = lambda *arguments: built.append(1) or build(*arguments)
+print(hh.classify(LATCH).V, len(built), before == jax.config.values)
+"""
+
+
+def test_a_second_process_starts_from_the_cache_and_survives_its_damage(tmp_path):
+    def run(**more):
+        environment = {k: x for k, x in os.environ.items() if "CACHE" not in k}
+        environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path), **more}
+        command, root = [sys.executable, "-c", _SECOND_PROCESS], Path(__file__).parents[2]
+        return subprocess.check_output(command, env=environment, cwd=root, text=True).split()
+
+    assert run(HHJAX_CACHE="0") == ["1.0", "1", "True"]
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert [run(), run()] == [["1.0", "1", "True"], ["1.0", "0", "True"]]
+    (file,) = (path for path in tmp_path.rglob("*") if path.is_file())
+    assert not (file.stat().st_mode | file.parent.stat().st_mode) & 0o077
+    file.write_bytes(file.read_bytes()[:-100])
+    assert [run(), run()] == [["1.0", "1", "True"], ["1.0", "0", "True"]]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    cache.allow(True)
+    cache.write("first", b"program")
+    yield next(tmp_path.iterdir())
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_the_cache_drops_what_has_gone_unused_for_longest(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    for age, name in enumerate("abc"):
+        cache.write(name, np.random.default_rng(age).bytes(1000))
+        os.utime(folder / name, (age, age))
+    assert cache.read("a")
+    cache.write("d", np.random.default_rng(9).bytes(1000))
+    assert {path.name for path in folder.iterdir()} == {"first", "a", "c", "d"}
+
+
+def test_a_folder_that_others_can_write_to_is_not_read(folder):
+    assert cache.read("first") == b"program"
+    folder.chmod(0o777)
+    assert cache.read("first") is None
+
+
+def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
+    def full(*paths):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    cache.write("second", b"program")
+    assert [path.name for path in folder.iterdir()] == ["first"]
+
+
+def test_the_answers_do_not_rest_on_the_one_kernel_mark(monkeypatch):
+    axes = {"amplitude": np.linspace(0, 2, 50)}
+    usual = hh.sweep(LATCH, axes)
+    monkeypatch.setenv("HHJAX_ONE_KERNEL", "0")
+    assert not kernel.is_available()
+    plain = hh.sweep(LATCH, axes)
+    np.testing.assert_array_equal(plain.switched, usual.switched)
+    np.testing.assert_allclose(plain.final, usual.final, atol=1e-6)
