@@ -18,9 +18,9 @@ from typing import Any
 
 import jax
 import jax.core
-import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxlib import version
 
 from .._util import workers
 from .._util.arrays import real
@@ -60,7 +60,7 @@ def _surroundings() -> str:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         kinds = ("flags", "model name", "Features", "CPU part")
         processor = [line for line in lines if line.startswith(kinds)] or processor
-    versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
+    versions = (jax.__version__, version.__version__, np.__version__, platform.python_version())
     return repr((found.hexdigest(), versions, processor, os.getenv("XLA_FLAGS")))
 
 

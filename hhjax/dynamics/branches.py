@@ -25,8 +25,9 @@ _NOISE, _STILL = 1e-6, 1e-5
 _MOSTLY = 0.7
 # A cycle that passes within this many swings of a saddle has met it.
 _ON_SADDLE = 1e-5
-# A doubled cycle has reached its doubling when its subharmonic is this small.
-_ALIKE = 0.01
+# A doubled cycle has reached its doubling when its subharmonic is this small. The mesh's error in
+# the parameter grows as the subharmonic shrinks, so below the second size the mesh is finer.
+_ALIKE, _NEAR_DOUBLING = 0.02, 0.15
 # Beside a multiplier of this size, the others are rounding error.
 _HUGE = 1e12
 
@@ -169,7 +170,7 @@ class Cycles(Family):
 
     def refit(self, point: Point) -> Point:
         mesh = collocation.better_mesh(point.linear)
-        if _only_slows(point):
+        if _only_slows(point) or np.linalg.norm(self._subharmonic(point)) < _NEAR_DOUBLING:
             mesh = orbits.divided(mesh, 2)
         u, tangent = (
             np.append(self.orbit(point, z).on(mesh).x, z[-2:]) for z in (point.u, point.tangent)

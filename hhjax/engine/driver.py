@@ -85,7 +85,7 @@ def blank(size: int, tangents: bool) -> Record:
     marks, growth = Marks(zero, zero, y), Growth._make([zero] * len(Growth._fields))
     parts = (
         none,
-        Report(none, np.False_, marks),
+        Report._make([none, np.False_, marks]),
         zero,
         y,
         none,
@@ -234,7 +234,7 @@ def drive(
             return as_one_kernel(lambda count: visit(lanes, count), jnp.int32(count))
         return visit(lanes, count)
 
-    place = np.arange(plan.lanes, dtype=np.int32)
+    place = jnp.arange(plan.lanes, dtype=np.int32)
     shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     rows = pack(take(blank(plan.cell.size, plan.tangent), None))

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from .._xla.fusion import flags_once, once
 from .linearisation import Lanes, States
 from .polynomial import upward_crossing
 from .rosenbrock import Method, Stride, combine
 
-Flags = Bool[Any, " lane"]
+Flags = Bool[Array, " lane"]
 Counts = Int[Any, " lane"]
 
 # A state is controlled relative to its size now plus this share of its largest size so far, so
