@@ -27,7 +27,7 @@ from .jobs import Job, Table
 from .samples import Room
 
 # Lanes on a core, as one kernel and as many; and on an accelerator.
-_KERNEL_LANES, _PLAIN_LANES, _DEVICE_LANES = 32, 128, 32768
+_KERNEL_LANES, _PLAIN_LANES, _DEVICE_LANES = 32, 64, 32768
 # Steps between two looks at a single lane, at a core's lanes, and at an accelerator's.
 _SINGLE_CHUNK, _CPU_CHUNK, _DEVICE_CHUNK = 64, 24, 32
 # Fewer jobs than this do not repay compiling a program with lanes.
