@@ -84,7 +84,9 @@ def _control() -> None:
 def variants(rtol: float, names: list[str]) -> dict[str, float]:
     """Seconds for the SCN map as it is, with a user's or a loaded model, and ten times over."""
     work = WORKLOADS["SCN map"]
-    tenfold = work._replace(columns={k: np.tile(x, 10) for k, x in work.columns.items()})
+    # Equal trials are run once, so the copies differ a little.
+    copies = 1 + 1e-9 * np.arange(10)[:, None]
+    tenfold = work._replace(columns={k: (copies * x).ravel() for k, x in work.columns.items()})
     loaded = hh.load_model(Path(__file__).with_name("scn.ode"), current="iapp")
     runs = {
         "built-in": lambda: _sweep(work, rtol),
