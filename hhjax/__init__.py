@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from .thresholds.sensitivities import sensitivities
     from .thresholds.threshold import Threshold, threshold
     from .thresholds.threshold_curve import threshold_curve
+    from .thresholds.threshold_sweep import threshold_sweep
     from .thresholds.windows import windows
     from .trials.classify import Outcome, classify
     from .trials.simulate import simulate
@@ -62,7 +63,9 @@ _FUNCTIONS = {
     "io": "load_model load_trials load_waveform save",
     "plot": "explore",
     "sweeps": "sweep",
-    "thresholds": "borders cheapest_pulse sensitivities threshold threshold_curve windows",
+    "thresholds": (
+        "borders cheapest_pulse sensitivities threshold threshold_curve threshold_sweep windows"
+    ),
     "trials": "classify simulate",
 }
 _CLASSES = {
@@ -89,7 +92,8 @@ __all__ = [
     "Threshold", "Train", "Trial", "Waveform", "attractors", "basins", "bifurcations",
     "bistability", "borders", "cheapest_pulse", "classify", "cycles", "edge_state", "equilibria",
     "explore", "load_model", "load_trials", "load_waveform", "models", "phase_response", "plot",
-    "save", "sensitivities", "simulate", "sweep", "threshold", "threshold_curve", "windows",
+    "save", "sensitivities", "simulate", "sweep", "threshold", "threshold_curve",
+    "threshold_sweep", "windows",
 ]  # fmt: skip
 
 

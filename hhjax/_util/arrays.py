@@ -66,6 +66,15 @@ def choose(condition: Bool[ArrayLike, "*rows"], chosen: T, otherwise: T) -> T:
     return jax.tree.map(pick, chosen, otherwise)
 
 
+def repeat(count: int, step: Callable[[T], T], start: T) -> T:
+    """`step`, so many times over. Traced, it is one loop, and is compiled once."""
+    if is_traced(start):
+        return jax.lax.fori_loop(0, count, lambda _, x: step(x), start)
+    for _ in range(count):
+        start = step(start)
+    return start
+
+
 def distinct(rows: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """Where each different row first occurs, in that order; and which of those each row is."""
     count = length(rows)

@@ -52,7 +52,7 @@ def _approach(
 
 
 def edge_state(
-    trial: Trial, name: str, bracket: Any, *, rtol: float = 1e-7, max_steps: int = MAX_STEPS
+    trial: Trial, name: str, bracket: Any = None, *, rtol: float = 1e-7, max_steps: int = MAX_STEPS
 ) -> xr.Dataset:
     """The saddle or unstable cycle at which the two sides of a threshold part.
 
@@ -84,8 +84,9 @@ def edge_state(
     place = locate(trial, name)
     tight = Limits(np.float64(1e-12), as_limit("max_steps", max_steps))
     # Twice the error away, each run is on its own side whatever the integration error.
-    reach = np.sign(bracket[1] - bracket[0]) * 2 * found.error
-    values = np.clip(found.value + np.array([0, -reach, reach]), min(bracket), max(bracket))
+    reach = np.sign(found.bracket[1] - found.bracket[0]) * 2 * found.error
+    values = found.value + np.array([0, -reach, reach])
+    values = values if bracket is None else np.clip(values, min(bracket), max(bracket))
     middle, *sides = (phase.resolve(write(trial, {place: value}), tight) for value in values)
     start = max(
         [*map(last_breakpoint, sides), *(float(p.last_breakpoint) for s in sides for p in s.parts)]

@@ -70,7 +70,7 @@ def run(
     atol = stepping.absolute_tolerance(target.rtol, now.scale)
     slots = jnp.arange(1, len(now.passed) + 1, dtype=np.int32)[:, None]
     sines = jnp.max(jnp.where(protocol.stimuli.oscillating(now.passed), slots, 0))
-    sines = sines if plan.on_cpu else None
+    sines, began = sines if plan.on_cpu else None, protocol.origin()[0]
 
     def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Stride]:
         def own(t: Lanes, y: States, h: Lanes) -> Stride:
@@ -106,7 +106,7 @@ def run(
             (*_, taken), (t, y, change), after = jax.jvp(smooth, start, changes, has_aux=True)
             growth, steps = moved.growth, [taken, change]
             if plan.outcome:
-                growth = tangent.grow(moved, before, after, now.scale, target.outlook.over)
+                growth = tangent.grow(moved, before, after, now.scale, target.outlook.over, began)
             moved = Tangent(t, y, growth)
         if log:  # A loop is the one kind of branch for which XLA does not copy the log.
             times = target.sampled.astype(np.int32) if plan.on_cpu else 1

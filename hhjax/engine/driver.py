@@ -115,6 +115,9 @@ def _aim(
     level, rtol, deadline = protocol(LEVEL), job.limits.rtol, run.now.stepper.t
     if run.monitor:
         level, rtol = run.monitor.section.level, monitor.tolerance(run.monitor, reported)
+        if run.tangent:
+            ease = job.easing * jnp.sqrt(Growth(*run.tangent.growth).gain)
+            rtol = jnp.minimum(rtol, job.limits.rtol * jnp.fmax(ease, 1))
         deadline = monitor.deadline(protocol, run.monitor, outlook)
 
     def stretch(parameters: Array) -> tuple[Stretch, Counts]:

@@ -78,6 +78,8 @@ class Job(NamedTuple):
     """The tangent's direction, and the entry of the table that the nudge moves."""
     resolution: Reals
     """If positive, no step exceeds this share of the time since a breakpoint."""
+    easing: Reals
+    """The tolerance rises by this times the tangent's gain, up to that of the verdict."""
 
     def having(self, **fields: Any) -> "Job":
         """A copy in which some fields are changed, each to one value or to one for each job."""
@@ -169,6 +171,7 @@ class Setup(NamedTuple):
             direction=np.zeros(vector.shape, real()),
             entry=whole(-1),
             resolution=zeros[0],
+            easing=zeros[0],
         )
         return take(one, None).unless(valid)
 

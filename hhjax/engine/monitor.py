@@ -62,6 +62,7 @@ class Stage(NamedTuple):
 def begin(protocol: Protocol, y: States) -> Monitor:
     job = protocol.job
     rough, rtol = jnp.fmin(job.verdict_rtol, _LOOSEST_VERDICT), job.limits.rtol
+    rtol = jnp.where(job.easing > 0, jnp.maximum(rough, rtol), rtol)
     closeness = jnp.maximum(_CLOSENESS * rough, _TIGHTEST_CLOSENESS)
     section, no = poincare.begin(y, protocol(LEVEL), closeness), jnp.zeros(rtol.shape, bool)
     return Monitor(section, rtol, jnp.ones_like(rtol), 0 * job.result, 0 * job.result, no, no)

@@ -58,6 +58,10 @@ class Layout(NamedTuple):
     chunk: int | None = None
     threads: int | None = None
 
+    def for_batch(self, count: int) -> "Layout":
+        """With the lanes fixed, for work that begins with so many jobs."""
+        return self._replace(lanes=self.lanes or (1 if count < _MANY else _usual_lanes(_on_cpu())))
+
 
 def _usual_lanes(on_cpu: bool) -> int:
     if text := os.getenv("HHJAX_LANES"):
@@ -168,8 +172,7 @@ class Runner:
 
     def _compute(self, jobs: Job, table: Table) -> Runs:
         count, on_cpu, whole = length(jobs), _on_cpu(), self._places[1]
-        lanes = self.layout.lanes or (1 if count < _MANY else _usual_lanes(on_cpu))
-        plan = self._plan(lanes, on_cpu, jobs.form.kind.shape[1])
+        plan = self._plan(self.layout.for_batch(count).lanes or 1, on_cpu, jobs.form.kind.shape[1])
         if on_cpu and not self.solver:
             traces = plan.traces or not plan.tangent
             plan = dataclasses.replace(

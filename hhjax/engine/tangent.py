@@ -14,8 +14,10 @@ residual wobbles with `log |a - a*|`. An integral over the whole escape averages
 
     (integral of <s, s> dt) ^ (-1/2)  ~  |a - a*|
 
-It converges where the run comes to rest, and is used on that side, as the geometric mean for the
-whole tangent and for its part across the flow.
+Its part across the flow converges on either side, and the whole where the run comes to rest.
+
+An error made when the tangent is long moves the threshold little. So a search's run loosens its
+tolerance by the `gain`, and is cheap once it has left the boundary.
 """
 
 from typing import Any, NamedTuple
@@ -33,8 +35,11 @@ from .attractor import Regime
 # Before the last breakpoint a tangent counts for only this share of its size. The boundary is
 # usually met later, but a run that is decided before a further stimulus still leaves its mark.
 _EARLY_WEIGHT = 1e-3
-# After a saddle the tangent lies along the flow. With this share of it across, it met a cycle.
-_SIDEWAYS = 0.05
+# A run lingers at a saddle for about so many of its time constants.
+_LINGERING = 10.0
+
+KINDS, SIGNED = 4, 2
+"""The number of residuals, and of those among them that have the sign of `a - a*`."""
 
 
 class Growth(NamedTuple):
@@ -44,11 +49,16 @@ class Growth(NamedTuple):
     """Its largest square, weighted."""
     t: Lanes
     square: Lanes
-    residual: Lanes
-    """The time, the square and the saddle's residual at that peak."""
+    shift: Lanes
+    """The time, the square and the part along the flow, `<s, f> / <f, f>`, at that peak."""
+    largest: Lanes
+    early_shift: Lanes
+    """The same without the weight, for a run that is decided while a stimulus lasts."""
     sideways: Lanes
     whole: Lanes
     """The integrals over time of the weighted square: across the flow, and all of it."""
+    gain: Lanes
+    """Its largest square after the last breakpoint, less what a mere shift of a spike explains."""
 
 
 class Tangent(NamedTuple):
@@ -56,7 +66,7 @@ class Tangent(NamedTuple):
 
     t: Lanes
     y: States
-    growth: Float[Any, "6 lane"]
+    growth: Float[Any, "9 lane"]
     """The fields of a `Growth`."""
 
 
@@ -64,25 +74,34 @@ def begin(t: Lanes, y: States) -> Tangent:
     return Tangent(t, y, jnp.zeros((len(Growth._fields), *t.shape), t.dtype))
 
 
-def grow(tangent: Tangent, before: Stepper, after: Stepper, scale: States, over: Flags) -> Any:
+def grow(
+    tangent: Tangent, before: Stepper, after: Stepper, scale: States, over: Flags, start: Lanes
+) -> Any:
     """The `growth`, with the start of one more step taken in."""
     old, scale = Growth(*tangent.growth), jnp.where(scale > 0, scale, 1.0)
     # The stepper's clock moves with the breakpoints; the tangent at a fixed time leaves that out.
     f, s = after.velocity / scale, (tangent.y - tangent.t * after.velocity) / scale
     ss, sf, ff = once([sum(a * b) for a, b in ((s, s), (s, f), (f, f))])
     weight, length = jnp.where(over, 1.0, _EARLY_WEIGHT**2), after.t - before.t
-    size, along = weight * ss, weight * sf**2 / ff
+    size, shift = weight * ss, once(sf / ff)
+    across = once(jnp.where(shift * sf < ss, ss - shift * sf, 0.0))
     peak = (
         jnp.where(size > old.size, *pair)
-        for pair in zip((size, before.t, ss, ff / sf), old, strict=False)
+        for pair in zip((size, before.t, ss, shift), old, strict=False)
     )
-    sideways = old.sideways + length * jnp.where(along < size, size - along, 0.0)
-    return jnp.stack([*peak, sideways, old.whole + length * size])
+    early = (
+        jnp.where(ss > old.largest, *pair) for pair in ((ss, old.largest), (shift, old.early_shift))
+    )
+    delayed = (_LINGERING * shift / (after.t - start)) ** 2
+    gain = jnp.where(delayed > ss, ss, jnp.where(delayed > across, delayed, across))
+    sums = (old.sideways + length * weight * across, old.whole + length * size)
+    return jnp.stack([*peak, *early, *sums, jnp.where(over & (gain > old.gain), gain, old.gain)])
 
 
-def residuals(growth: Growth, regime: Any) -> Float[Any, "job 2"]:
-    """For a saddle, with its sign; and for an unstable cycle, without, or NaN if there is none."""
+def residuals(growth: Growth, regime: Any) -> Float[Any, "job kind"]:
+    """Each is NaN where it has no meaning."""
     xp = namespace(growth)
-    circling = (regime == Regime.steady) & (growth.sideways > _SIDEWAYS * growth.whole)
-    cycle = xp.where(circling, growth.whole**-0.25 * growth.sideways**-0.25, np.nan)
-    return xp.stack([xp.where(regime == Regime.irregular, np.nan, growth.residual), cycle], -1)
+    whole = xp.where(regime == Regime.steady, growth.whole, np.nan)
+    sideways = growth.sideways**-0.25
+    each = [1 / growth.shift, 1 / growth.early_shift, sideways**2, sideways * whole**-0.25]
+    return xp.where((regime == Regime.irregular)[:, None], np.nan, xp.stack(each, -1))

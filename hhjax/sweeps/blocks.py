@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from .._util.arrays import choose, distinct, join, length, take
 from .._util.errors import Result
@@ -10,13 +11,11 @@ from ..engine import attractor, phase
 from ..engine.jobs import Job, Limits, Sampling, Setup, prepare
 from ..engine.runner import Layout, Runner, Runs, in_lanes
 from ..experiment.trial import Columns, Trial, is_valid
+from ..trials import traces
 from ..trials.classify import UNDECIDED, outcome_of
 from . import lead_in
 from .recording import Recording
 from .variables import OUTCOME_FIELDS
-
-# Samples of all states are held for only so many numbers at a time.
-_MOST_SAMPLED = 2**24
 
 
 class Task(NamedTuple):
@@ -28,6 +27,16 @@ class Task(NamedTuple):
     fork: float
     """The end of the shared lead-in; NaN if there is none."""
     recording: Recording = Recording()
+
+    @property
+    def ts(self) -> Any:
+        return self.recording.ts
+
+    def traced(self) -> ClosedJaxpr | None:
+        return self.recording.probe(self.trial)[1] if self.recording.measures else None
+
+    def compute(self, columns: Columns) -> dict[str, np.ndarray]:
+        return compute(self, columns)
 
 
 def _run(task: Task, setup: Setup, columns: Columns) -> tuple[Job, Runs, np.ndarray | None]:
@@ -83,6 +92,5 @@ def _variables(task: Task, setup: Setup, columns: Columns) -> dict[str, np.ndarr
 def compute(task: Task, columns: Columns) -> dict[str, np.ndarray]:
     """Every variable, for each row of `columns`."""
     setup, size = prepare(task.trial, task.recording.ts), length([*columns.values()])
-    numbers = size * task.recording.room.places(setup.cell.size, False)[1]
-    parts = np.array_split(np.arange(size), min(1 + numbers // _MOST_SAMPLED, size))
+    parts = traces.parts(size, task.recording.room, setup.cell.size)
     return join([_variables(task, setup, {p: x[i] for p, x in columns.items()}) for i in parts])

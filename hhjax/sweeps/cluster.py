@@ -11,7 +11,7 @@ import numpy as np
 from .._util import extras
 from .._util.errors import Error, InputError, Result
 from ..experiment.trial import Columns
-from . import blocks, shipping
+from . import shipping
 from .design import Block, Design
 
 # Blocks under way for each thread of the cluster. More would only sit in memory.
@@ -40,7 +40,7 @@ def threads(client: Any) -> int:
 
 
 # A worker in this very process must not unpickle a task, which would overwrite the user's classes.
-_sent: dict[bytes, blocks.Task] = {}
+_sent: dict[bytes, shipping.Work] = {}
 
 
 def _compute(packed: bytes, meaning: str | None, double: bool, columns: Columns) -> dict[str, Any]:
@@ -52,11 +52,11 @@ def _compute(packed: bytes, meaning: str | None, double: bool, columns: Columns)
                 "On a worker, the model or a measure computes something else than it does here. "
                 "Give the workers the same code and the same version of JAX, and restart them."
             )
-        return blocks.compute(task, columns)
+        return task.compute(columns)
 
 
 def compute(
-    client: Any, task: blocks.Task, plan: Design, todo: Iterable[Block]
+    client: Any, task: shipping.Work, plan: Design, todo: Iterable[Block]
 ) -> Generator[tuple[Block, dict[str, np.ndarray]], None, None]:
     """Each block with its variables, in the order in which they finish."""
     task = task._replace(layout=task.layout._replace(threads=1))

@@ -149,7 +149,9 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     found = []
     for name in ("model", "precision", "rtol", "t_max", "max_steps"):
         found += _unequal(name, stored[name], wanted[name])
-    for name in ("axes", "trial"):
+    if ("search" in stored) != ("search" in wanted):
+        return [f"it was written by {'threshold_sweep' if 'search' in stored else 'sweep'}"]
+    for name in filter(wanted.get, ("axes", "trial", "search")):
         found += _unequal(name, json.loads(stored[name]), json.loads(wanted[name]))
     there, here = json.loads(stored["equations"]), json.loads(wanted["equations"])
     if there["ts"] != here["ts"]:

@@ -6,24 +6,49 @@ import io
 import pickle
 import sys
 import sysconfig
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
+import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from .._util import extras
 from .._util.errors import InputError
 from .._util.values import evolve
 from .._xla.fingerprint import fingerprint
 from ..engine import cell
-from .blocks import Task
+from ..engine.runner import Layout
+from ..experiment.trial import Columns, Trial
 
 _LIBRARIES = {"hhjax", "equinox", "diffrax"}
 
 
-def meaning(task: Task) -> str | None:
+class Work(Protocol):
+    """What all blocks of a dataset share."""
+
+    @property
+    def trial(self) -> Trial: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def ts(self) -> Any: ...
+
+    def traced(self) -> ClosedJaxpr | None:
+        """The user's own functions of a run, if there are any."""
+        ...
+
+    def compute(self, columns: Columns) -> dict[str, np.ndarray]:
+        """Every variable, for each row of `columns`."""
+        ...
+
+    def _replace(self, **fields: Any) -> Any: ...
+
+
+def meaning(task: Work) -> str | None:
     """What the equations and the measures compute, if two processes can compare that."""
-    own, kept = cell.read(task.trial.model)[0].mark, task.recording
-    measures = fingerprint(kept.probe(task.trial)[1] if kept.measures else None)
+    own, measures = cell.read(task.trial.model)[0].mark, fingerprint(task.traced())
     return own.digest + measures.digest if own.portable and measures.portable else None
 
 
@@ -37,7 +62,7 @@ def _revive(kind: type, fields: dict[str, Any]) -> Any:
     return evolve(object.__new__(_mended(kind)), **fields)
 
 
-def pack(task: Task) -> bytes:
+def pack(task: Work) -> bytes:
     """The user's own modules go by value, since a worker's copy of one may be out of date."""
     cloudpickle = extras.require("cloudpickle", "cluster", "client=")
 

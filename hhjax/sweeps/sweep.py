@@ -1,64 +1,22 @@
 """`sweep`: one trial over a grid or a list of values."""
 
-import contextlib
-import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._util import progress as bars
-from .._util import workers
-from .._util.errors import Result
-from .._util.labels import count_results, warn_of_failures
+from .._util.labels import warn_of_failures
 from .._util.values import enforce, tolerance
-from ..engine.runner import in_lanes, queue_length
+from ..engine.runner import in_lanes
 from ..experiment.trial import Trial, fixed_rules
 from ..trials.classify import MAX_STEPS, limits
 from ..trials.run import Run
-from . import blocks, cluster, description, lead_in, variables
-from . import store as stores
-from .design import Block, design, extent, from_table
-from .memory import Memory
+from . import blocks, description, lead_in, variables
+from .design import design, from_table
+from .filling import fill
 from .recording import recording
-
-# A sweep that is watched, stored or spread out is cut into at least so many blocks, as long as each
-# fills its lanes so many times. Lanes idle at the end of a block, so any other is cut more
-# coarsely.
-_PIECES, _LEAST_FILLS = 24, 4
-_LARGEST_BLOCK_BYTES = 2**25
-
-
-def _block_size(schema: variables.Schema, lanes: int, threads: int, pieces: int) -> int:
-    largest = min(threads * queue_length(lanes), _LARGEST_BLOCK_BYTES // schema.trial_bytes)
-    wanted = max(-(-schema.plan.size // pieces), threads * lanes * _LEAST_FILLS)
-    return max(min(wanted, largest), 1)
-
-
-def _fill(
-    target: Memory | stores.Store,
-    task: blocks.Task,
-    schema: variables.Schema,
-    todo: Iterable[Block],
-    client: Any,
-    advance: Callable[[int], Any],
-) -> np.ndarray:
-    """Compute and write some blocks. Returns how often each `Result` occurred."""
-    plan, counts = schema.plan, np.zeros(len(Result), int)
-    if client is None:
-        computed = ((block, blocks.compute(task, plan.columns(block))) for block in todo)
-    else:
-        computed = cluster.compute(client, task, plan, todo)
-    with contextlib.closing(computed):
-        for block, values in computed:
-            shaped = {name: x.reshape(extent(block) + x.shape[1:]) for name, x in values.items()}
-            target.write(block, shaped)
-            counts += count_results(values["result"])
-            advance(math.prod(extent(block)))
-    return counts
 
 
 def sweep(
@@ -127,30 +85,10 @@ def sweep(
     kept = recording(trial, list(varied), record, ts, measure, max_spikes)
     layout = in_lanes(lanes, chunk)
     task = blocks.Task(trial, bounds, layout, lead_in.fork(trial, varied, plan.grid), kept)
-    shapes, traced = kept.probe(trial) if kept.measures else ({}, None)
+    shapes = kept.probe(trial)[0] if kept.measures else {}
     schema = variables.schema(
         trial, plan, kept, shapes, description.attributes(trial, plan, bounds)
     )
-
-    if client is not None:
-        most = _block_size(schema, layout.lanes or 1, 1, _PIECES * cluster.threads(client))
-    else:
-        pieces = _PIECES if store or bars.is_shown(progress) else 1
-        most = _block_size(schema, layout.lanes or 1, workers.count(), pieces)
-    sides, done, counts = plan.block_shape(most), set(), np.zeros(len(Result), int)
-    with contextlib.ExitStack() as stack:
-        if store is None:
-            target = Memory(schema)
-        else:
-            path = stores.locate(store)
-            schema.attrs["equations"] = description.equations(trial, plan, kept.ts, traced)
-            target = stack.enter_context(stores.claim(path, schema, sides))
-            sides, done = target.sides, target.finished()
-            counts += sum(count_results(target.results(plan.block(sides, i))) for i in done)
-        todo = (plan.block(sides, i) for i in plan.block_indices(sides) if i not in done)
-        advance = stack.enter_context(bars.bar(progress, plan.size, "trials", int(counts.sum())))
-        counts += _fill(target, task, schema, todo, client, advance)
+    found, counts = fill(task, schema, store, client, progress, "trials")
     warn_of_failures(counts, "trials")
-    if isinstance(target, Memory):
-        return schema.dataset(target.values)
-    return stores.open_dataset(target.path)
+    return found

@@ -15,14 +15,13 @@ from .._util.arrays import take
 from .._util.errors import Error, InputError, Result, unknown
 from .._util.summaries import quantity, readable
 from .._util.values import Rule, as_count, enforce, finite
-from ..engine.jobs import prepare
 from ..experiment.shapes import Pulse
 from ..experiment.stimulus import describe
 from ..experiment.trial import ParameterRef, Trial, read, write
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from .points import Finder, Points
+from .points import Points, finder
 from .problem import pose
 from .threshold_curve import threshold_curve
 
@@ -111,7 +110,7 @@ def cheapest_pulse(
 
     Args:
         trial: The experiment. Its probe must be a `Pulse`.
-        bracket: The amplitudes to search, as in `threshold`.
+        bracket: The amplitudes to search, as in `threshold`; or None for the weakest.
         ranges: The lowest and highest value of each number that may change.
         cost: `"charge"` is `|amplitude| * duration`, and `"energy"` is `amplitude**2 * duration`.
         points: The coarse grid's size along each range.
@@ -137,9 +136,11 @@ def cheapest_pulse(
 
     ticks = np.linspace(low, high, as_count("points", points, 2), axis=1)
     options = {"when": when, "rtol": rtol, "t_max": t_max, "max_steps": max_steps}
-    coarse = threshold_curve(
-        trial, "probe.amplitude", bracket, dict(zip(ranges, ticks, strict=True)), **options
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* have no threshold")  # Most pulses switch nothing.
+        coarse = threshold_curve(
+            trial, "probe.amplitude", bracket, dict(zip(ranges, ticks, strict=True)), **options
+        )
     grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
     costs = np.nan_to_num(abs(coarse["value"].values) ** power * duration(grid), nan=np.inf)
     minima = np.isfinite(costs) & (costs == minimum_filter(costs, 3, mode="nearest"))
@@ -149,18 +150,18 @@ def cheapest_pulse(
             "ranges, or raise points=.",
             Result.no_switch,
         )
-    finder, solves = Finder(problem, prepare(trial), others), int(coarse["solves"].sum())
+    search, solves = finder(problem, others, others), int(coarse["solves"].sum())
     seen: list[tuple[float, Points]] = []
 
     def objective(angles: np.ndarray) -> tuple[float, Any]:
         """The log of the cost. Through a sine, any angles are in range, the limits included."""
         nonlocal solves
         at, hint = low + (high - low) * (1 + np.sin(angles)) / 2, None
-        if seen:
+        if seen and not problem.scans:
             _, near = min(seen, key=lambda pair: np.sum(((pair[1].at - at) / (high - low)) ** 2))
             change = np.nan_to_num(near.slopes) @ (at - near.at)
             hint = take((near.found, near.found.value + change, abs(change) / 4), None)
-        point = take(finder(at[None], hint), 0)
+        point = take(search(at[None], hint), 0)
         solves += int(point.found.solves)
         if point.found.result != Result.ok:
             return float(np.finfo(np.float32).max), np.zeros_like(at)

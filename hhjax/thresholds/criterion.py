@@ -1,43 +1,48 @@
 """A user's own criterion, `when=`, in place of "the outcome changes"."""
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._util.arrays import namespace, take
+from .._util.arrays import join, length, namespace, put, take
 from .._util.errors import Error, InputError, Result
 from .._util.values import Scalar, enforce, evolve, is_direct, is_traced
-from ..engine import attractor
-from ..experiment.trial import rules, write
-from ..trials.classify import Outcome, classify
+from ..engine import attractor, phase
+from ..engine.jobs import Job
+from ..engine.runner import Runner
+from ..engine.samples import Room
+from ..engine.tangent import KINDS
+from ..experiment.trial import Columns, ParameterRef, is_valid, write
+from ..trials import traces
+from ..trials.classify import Outcome, classify, outcome_of, plain
 from ..trials.run import Run, tracing
-from ..trials.simulate import SPIKE_ROOM, simulate
+from ..trials.simulate import EVEN_POINTS, SPIKE_ROOM, sample_rules, simulate
+from ..trials.solution import Solution
 from . import search
 from .problem import Problem, is_possible
-from .search import Search, Verdict
+from .search import Reals, Search, Verdict
+from .solving import Solver
 
 
 class TracedCriterion(Exception):
     """The criterion closes over a tracer, so the call that seemed direct is not."""
 
 
-def evaluate(problem: Problem, a: Scalar, rtol: Scalar) -> tuple[Any, Any]:
-    """The criterion's value on the run at `a`, and the run's result."""
-    trial, limits, when = write(problem.trial, {problem.place: a}), problem.limits, problem.when
+def _apply(problem: Problem, solution: Solution, outcome: Callable[[], Outcome]) -> tuple[Any, Any]:
+    """The criterion's value on a run, and the run's result."""
+    when, outcomes = problem.when, []
     assert when
-    options = {"rtol": rtol, "max_steps": limits.max_steps}
-    solution = simulate(trial, ts=problem.ts, **options)
-    outcomes: list[Outcome] = []
 
-    def outcome() -> Outcome:
-        if not outcomes:
-            default = not is_traced(limits.t_max) and np.isnan(limits.t_max)
-            outcomes.append(classify(trial, t_max=None if default else limits.t_max, **options))
+    def asked() -> Outcome:
+        outcomes[:] = outcomes or [outcome()]
         return outcomes[0]
 
-    run = Run(**vars(solution), _classify=outcome)
+    run = Run(**vars(solution), _classify=asked)
     try:
         with tracing("Under jit, vmap or grad, when="):
             value = when(run)
@@ -61,22 +66,46 @@ def _first_failure(first: Any, second: Any) -> Any:
     return first + (first == Result.ok) * (second - first)
 
 
-def judge(problem: Problem, a: Scalar, rtol: Scalar) -> tuple[Any, Any]:
-    """`evaluate` in a direct call, where a run that fails does not raise."""
-    a, rtol = np.float64(a), np.float64(rtol)
-    try:
-        enforce(rules(write(problem.trial, {problem.place: a})))
-    except InputError:
-        return np.False_, Result.invalid
-    try:
-        value, result = evaluate(problem, a, rtol)
-    except InputError:
-        raise
-    except Error as error:
-        return np.False_, error.result
-    if is_traced(value):
-        raise TracedCriterion
-    return value, result
+def evaluate(problem: Problem, a: Scalar, rtol: Scalar) -> tuple[Any, Any]:
+    """The same for the run at `a`, in a form that JAX can transform."""
+    trial, limits = write(problem.trial, {problem.place: a}), problem.limits
+    options = {"rtol": rtol, "max_steps": limits.max_steps}
+    t_max = None if not is_traced(limits.t_max) and np.isnan(limits.t_max) else limits.t_max
+    solution = simulate(trial, ts=problem.ts, **options)
+    return _apply(problem, solution, lambda: classify(trial, t_max=t_max, **options))
+
+
+def _judge(solver: Solver, jobs: Job, columns: Columns) -> Iterator[tuple[Any, Any]]:
+    """The same for each of the `jobs`, which run side by side. One that fails does not raise."""
+    (problem, setup, layout), ts = solver, solver.problem.ts
+    runner, table = Runner(setup.cell, layout=layout), setup.table
+    room = Room(SPIKE_ROOM, EVEN_POINTS if ts is None else ts.size)
+    onsets = (ParameterRef("stimulus", "onset", i) for i in phase.phased(problem.trial))
+    columns = {**columns, **{ref: jobs.parameters[:, setup.position(ref)] for ref in onsets}}
+
+    @functools.cache
+    def settled() -> Any:
+        return runner.but(outcome=True)(jobs.having(verdict_rtol=jobs.limits.rtol), table).record
+
+    def outcome(row: int) -> Outcome:
+        record = take(settled(), row)
+        return plain(outcome_of(problem.trial, record.attractor, record.result), record.reached)
+
+    for row, run in enumerate(traces.runs(runner.but(room=room), jobs, table, ts is not None)):
+        value, result = np.False_, run.record.result
+        if result == Result.ok:
+            trial = write(problem.trial, {ref: np.float64(x[row]) for ref, x in columns.items()})
+            enforce(sample_rules(trial, ts))
+            try:
+                solution = traces.solution(run, trial, ts)
+                value, result = _apply(problem, solution, functools.partial(outcome, row))
+            except InputError:
+                raise
+            except Error as error:
+                result = error.result
+        if is_traced(value):
+            raise TracedCriterion
+        yield value, result
 
 
 def is_met(value: Any) -> Any:
@@ -84,27 +113,46 @@ def is_met(value: Any) -> Any:
     return value if value.dtype == bool else value >= 0
 
 
-def _update(problem: Problem, found: Search, value: Any, result: Any) -> Search:
+def _verdict(problem: Problem, value: Any, result: Any) -> Verdict:
     xp, label = namespace(value, result), attractor.label(is_met(value), len(problem.trial.y0))
-    residuals = xp.asarray([np.nan if value.dtype == bool else value, np.nan], float)
+    residuals = xp.where(np.arange(KINDS) == 0, np.nan if value.dtype == bool else value, np.nan)
     verdict = Verdict(xp.asarray(result, np.int32), label, residuals, np.full(2, np.nan))
-    return search.update(found, problem.goal.rows(1), take(verdict, None), signed=True)
+    return take(verdict, None)
 
 
-def find(problem: Problem, start: Search | None = None) -> Search:
-    """One search in a direct call. The loop is Python's, so any function will do."""
-    found = start or search.begin(problem.goal.rows(1), len(problem.trial.y0))
-    while found.result[0] == Result.pending:
-        found = _update(problem, found, *judge(problem, found.next[0], found.accuracy[0]))
+def verdicts(solver: Solver, jobs: Job, columns: Columns, a: Reals, rtol: Reals) -> Verdict:
+    """For `jobs` made from `columns`, at the values `a`. Any function will do as the criterion."""
+    problem, columns = solver.problem, {**columns, solver.problem.place: a}
+    jobs = jobs.setting(solver.position, a).at_tolerance(rtol)
+    jobs = jobs.unless(is_valid(problem.trial, columns))
+    if solver.moves_onsets:
+        jobs = solver.timed(jobs, problem.goal, tangent=False)
+    return join([_verdict(problem, *found) for found in _judge(solver, jobs, columns)])
+
+
+def with_onsets(solver: Solver, jobs: Job) -> Job:
+    """The jobs with a time for each `Phase`, if that is the same for all `verdicts`."""
+    return jobs if solver.moves_onsets else solver.timed(jobs, solver.problem.goal, tangent=False)
+
+
+def find(solver: Solver, jobs: Job, columns: Columns, start: Search) -> Search:
+    """In a direct call, one search for each of the `jobs`."""
+    problem, found, jobs = solver.problem, jax.tree.map(np.array, start), with_onsets(solver, jobs)
+    goal = problem.goal.rows(length(jobs))
+    while (rows := np.flatnonzero(found.result == Result.pending)).size:
+        now, own = take(found, rows), {ref: x[rows] for ref, x in columns.items()}
+        seen = verdicts(solver, take(jobs, rows), own, now.next, now.accuracy)
+        put(found, rows, problem.update(now, take(goal, rows), seen, True))
     return found
 
 
 def find_traced(problem: Problem) -> Search:
-    """The same under a transformation."""
+    """One search under a transformation."""
 
     def step(found: Search) -> Search:
         value, result = evaluate(problem, found.next[0], found.accuracy[0])
-        return _update(problem, found, lax.stop_gradient(value), result)
+        verdict = _verdict(problem, lax.stop_gradient(value), result)
+        return problem.update(found, problem.goal.rows(1), verdict, True)
 
     start = search.begin(problem.goal.rows(1), len(problem.trial.y0))
     result = jnp.where(is_possible(problem, {}), start.result, np.int32(Result.invalid))

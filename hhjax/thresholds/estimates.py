@@ -1,125 +1,168 @@
-"""Where a residual's root lies, judged from the last few solves on each side of it.
+"""Where the root lies, as a probability over the bracket, given the last few solves on each side.
 
-A residual can be sound on one side and meaningless on the other, as where the run passes close to
-a second equilibrium. So the sides keep their own histories, every way of reading them comes with an
-error of its own, and the reading with the least error is used.
+Each residual is about proportional to the distance from the root. So a place is likely if, seen
+from there, `log(residual / distance)` changes little from solve to solve, and changes as it did
+before. A residual may be sound on one side and meaningless on the other, or only near the root, so
+each kind on each side counts by how well it has kept to that. Where none has, the probability is
+flat, and the search bisects. The constants here cost or save solves, and cannot move an answer.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._util.arrays import namespace
+from .._util.arrays import namespace, repeat
+from ..engine.tangent import SIGNED
 
 Reals = Float[Any, " search"]
 Flags = Bool[Any, " search"]
-Each = Float[Any, "search kind=2 side=2"]
+Sides = Float[Any, "search side=2"]
+Each = Float[Any, "search kind side=2"]
+Grid = Float[Any, "*rest search place"]
 
-# The error of a reading, as a share of: its step, for Newton's method on a slope from elsewhere and
-# for a secant on one side; and its distance from the secant, for a hyperbola on one side or on
-# both.
-_NEWTON, _SECANT, _HYPERBOLA, _STRADDLING = 0.1, 0.3, 0.2, 2.5
-# Readings improve as the root nears, so their error is this share of what their record suggests.
-_RECORD = 0.3
-# No reading is trusted beyond this share of its step: two can agree by chance.
-_LEAST_ERROR = 0.003
-# A hyperbola whose slope is further than this factor from the secant's has a pole nearby.
-_MOST_BEND = 3.0
-# A solve gives a slope if it is this many times further from the root than the root's error.
-_CLEAR = 10.0
-# The first kind of residual alone has the same slope on both sides.
-_FIRST_KIND = np.array([[True], [False]])
+AGES = 4
+# A trend is the slope of log(residual / distance) against log(distance). It is usually this small;
+# the next differs from what it foretells by this share; and a residual's own noise is this share.
+_USUAL, _CHANGE, _NOISE = 0.2, 0.3, 1e-3
+# It fades as a power of the distance: not at all on a slow manifold, and linearly at a bare saddle.
+_FADING = (0.0, 0.25, 1.0)
+# How far the slopes of the two sides, or of two searches, usually differ.
+_ALIKE = 0.15
+# The odds that a slope from another search holds, and that the two sides have one slope.
+_KNOWN_ODDS, _ALIKE_ODDS = 100.0, 2.0
+# The most that one fall of a residual counts for, which keeps the products in range.
+_MOST_FALL = 1e3
+# The probability is worked out on so many cells. They first crowd towards the ends, and then, a few
+# times over, to where it is high.
+_CELLS, _PASSES = 24, 4
+_FIRST_EDGES = np.r_[0, 1 / (1 + np.exp(-8 * np.sinh(np.linspace(-1.5, 1.5, _CELLS - 1)))), 1]
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, _CELLS + 1))) / 2
 
 
 class History(NamedTuple):
-    """For each kind of residual and each side, the last four solves, newest first, or NaN."""
+    """For each side the last few solves, newest first, or NaN."""
 
-    points: Float[Any, "search kind=2 side=2 age=4"]
-    residuals: Float[Any, "search kind=2 side=2 age=4"]
+    points: Float[Any, "search side=2 age"]
+    residuals: Float[Any, "search kind side=2 age"]
+    """Their sizes."""
+
+
+class Prior(NamedTuple):
+    """What is known from the last round, or from a search nearby; else NaN."""
+
+    guess: Reals
+    spread: Reals
+    slopes: Each
 
 
 class Estimate(NamedTuple):
     root: Reals
+    """The median."""
     error: Reals
-    """Infinite if there is no estimate."""
-    one_sided: Flags
-    """Whether a solve on the far side of the root would add nothing to the next estimate."""
+    """Half the range that holds the root seven times in ten."""
+    evidence: Sides
+    """The log of how much better a side's residuals fit than they would by chance."""
 
 
 def add(history: History, moves: Bool[Any, "search side=2"], a: Reals, residuals: Any) -> History:
-    """Note a solve. A residual that is NaN casts doubt on the earlier ones of its side."""
+    """Note a solve on the side that it `moves`."""
     xp = namespace(history, residuals)
-    residuals = residuals[..., None, None]
 
-    def push(table: Any, new: Any) -> Any:
-        pushed = xp.where(np.arange(4) == 0, new, xp.roll(table, 1, -1))
-        return xp.where(moves[:, None, :, None], pushed + 0 * residuals, table)
+    def push(table: Any, moves: Any, new: Any) -> Any:
+        pushed = xp.where(np.arange(AGES) == 0, new, xp.roll(table, 1, -1))
+        return xp.where(moves[..., None], pushed, table)
 
-    return History(push(history.points, a[:, None, None, None]), push(history.residuals, residuals))
+    return History(
+        push(history.points, moves, a[:, None, None]),
+        push(history.residuals, moves[:, None], residuals[..., None, None]),
+    )
 
 
 def slopes(history: History, root: Reals, error: Reals) -> Each:
     """The slope of each kind on each side, from the nearest solve well clear of the root."""
     xp, found = namespace(history), np.nan
-    distance = history.points - root[:, None, None, None]
-    clear, slope = abs(distance) > _CLEAR * error[:, None, None, None], history.residuals / distance
-    for age in reversed(range(4)):
+    distance = abs(history.points - root[:, None, None])[:, None]
+    clear, slope = distance > 10 * error[:, None, None, None], history.residuals / distance
+    for age in reversed(range(AGES)):
         found = xp.where(clear[..., age], slope[..., age], found)
     return found
 
 
-def _hyperbola(a: Each, ra: Each, b: Each, rb: Each, c: Each, rc: Each) -> Each:
-    """The slope from `a` to the root. The time of escape is a pole plus a regular part."""
-    secant = (ra - rb) / (a - b)
-    slope = (rb * (ra - rc) / (a - c) - rc * secant) / (rb - rc)
-    sound = (slope > secant / _MOST_BEND) & (slope < secant * _MOST_BEND)
-    return namespace(slope).where(sound, slope, np.nan)
+def _evidence(xp: Any, history: History, known: Each, places: Grid, widths: Grid) -> Any:
+    """The odds on a root in each cell: from each side, and from their likeness.
 
+    Arrays run over age, kind, side, search and place. A cell's width blurs what is seen from it,
+    so that a sharp peak inside a wide cell keeps its weight.
+    """
 
-def _power_law(a: Each, ra: Each, b: Each, rb: Each, c: Each, rc: Each) -> Each:
-    """The same where the slope drifts with the log of the distance, as after a slow approach."""
-    xp, root = namespace(a), a - ra * (a - b) / (ra - rb)
-    for _ in range(2):
-        power = xp.log(rc / rb) / xp.log((c - root) / (b - root))
-        ratio = (ra / rb) ** (1 / power)
-        root = (a - ratio * b) / (1 - ratio)
-    return ra / (a - root)
+    def fit(miss: Grid, usual: Grid) -> Grid:
+        """Student's density, about 1 for a miss that chance could give, and 0 for none."""
+        share = usual / (usual * usual + miss * miss)
+        return xp.fmax(share * xp.sqrt(share * usual), 0)
 
-
-def best(history: History, known: Each, low: Reals, high: Reals) -> Estimate:
-    """The most reliable root in [low, high]. `known` holds `slopes` from elsewhere, or NaN."""
-    xp = namespace(history)
-    (a, b, c, d), (ra, rb, rc, rd) = (table.transpose(3, 0, 1, 2) for table in history)
-    low, high = low[:, None, None], high[:, None, None]
-    secant = xp.where(abs(ra) < abs(rb), (ra - rb) / (a - b), np.nan)
-    curved = xp.where(abs(rb) < abs(rc), _hyperbola(a, ra, b, rb, c, rc), np.nan)
-    drifting = xp.where(abs(rb) < abs(rc), _power_law(a, ra, b, rb, c, rc), np.nan)
-
-    def record(slope: Each, reading: Callable[..., Each]) -> Each:
-        """The error that a reading would have, if it is as far off as it was one solve ago."""
-        return abs((a - ra / slope) - (b - rb / reading(b, rb, c, rc, d, rd))) * abs(ra / rb)
-
-    other, r_other = a[..., ::-1], xp.where(_FIRST_KIND, ra[..., ::-1], np.nan)
-    across = (ra - r_other) / (a - other)
-    straddling = _hyperbola(a, ra, other, r_other, b, rb)
-    nearest = xp.minimum(abs(ra / across), abs(r_other / across))
-    bend = _HYPERBOLA * abs(ra / curved - ra / secant) + _LEAST_ERROR * abs(ra / curved)
-    readings = (
-        (known, _NEWTON * abs(ra / known)),
-        (secant, xp.where(xp.isnan(c), _SECANT, 1.0) * abs(ra / secant)),
-        (curved, xp.fmax(bend, _RECORD * record(curved, _hyperbola))),
-        (drifting, _RECORD * record(drifting, _power_law) + _LEAST_ERROR * abs(ra / drifting)),
-        (across, xp.sqrt(nearest * (high - low))),
-        (straddling, _STRADDLING * abs(ra / straddling - ra / across) + _LEAST_ERROR * nearest),
+    distance = abs(history.points.transpose(2, 1, 0)[:, None, ..., None] - places)
+    residuals = history.residuals.transpose(3, 1, 2, 0)[..., None]
+    fall = xp.minimum(xp.fmax(residuals[1:] / residuals[:-1], 0), _MOST_FALL)
+    logs = (xp.log(residuals), xp.log(known).transpose(1, 2, 0)[..., None])
+    distance, blur, fall, logs, known = (
+        x.astype(np.float32) for x in (distance, widths / (2 * distance), fall, *logs)
     )
-    slope, errors = (xp.stack(x) for x in zip(*readings, strict=True))
-    # Once the second kind has three solves in a row, the boundary is a cycle, where the first kind
-    # misleads.
-    cycle, roots = xp.any(~xp.isnan(c[:, 1]), axis=1), a - ra / slope
-    sound = (roots >= low) & (roots <= high) & (errors >= 0) & ~(cycle[:, None, None] & _FIRST_KIND)
-    errors = xp.where(sound, errors, np.inf)
-    error = errors.min(axis=(0, 2, 3))
-    root = xp.where(errors == error[:, None, None], roots, -np.inf).max(axis=(0, 2, 3))
-    return Estimate(root, error, cycle)
+    reach = xp.log(distance)
+    slope, gap = logs - reach, reach[1:] - reach[:-1]
+    trend, vague = (slope[1:] - slope[:-1]) / gap, (blur[:-1] - blur[1:] + _NOISE) / gap
+    # A residual that falls a hundredfold does so by chance once in a hundred times.
+    fresh = fit(trend, _USUAL + vague) * fall
+    wobble = abs(trend[1:]) * gap[1:] / gap[:-1] + _USUAL / 10
+    fits = [fit(trend[:-1], wobble + vague[:-1])]
+    for power in _FADING:
+        rise = xp.expm1(power * gap) / gap if power else xp.ones_like(gap)
+        told = rise[:-1] / rise[1:] * xp.exp(-power * gap[:-1]) * trend[1:]
+        fits.append(fit(trend[:-1] - told, _CHANGE * abs(told) + vague[:-1]))
+    older = fall[1] * (fresh[2] + 1)
+    own = sum(x[0] * (x[1] * older + fresh[1]) for x in fits) * fall[0] / len(fits) + fresh[0]
+    own += _KNOWN_ODDS * fit(slope[0] - known, _ALIKE + blur[0])
+
+    # At a saddle, a signed residual is one smooth function on both sides.
+    near, x, both = slope[0, :SIGNED], distance[:2, 0], blur[0, 0, 0] + blur[0, 0, 1]
+    step, bend = near[:, ::-1] - near, (slope[1, :SIGNED] - near) / (x[1] - x[0]) * x[0].sum(0)
+    alike = fit(step + bend, _CHANGE * abs(bend) + 3 * _NOISE + both).sum(axis=1)
+    alike += fit(step[:, 0], _ALIKE + both)
+    return 1 + own.mean(axis=0), 1 + _ALIKE_ODDS * alike.mean(axis=0)
+
+
+def _quantiles(xp: Any, edges: Grid, mass: Grid, levels: np.ndarray) -> Grid:
+    total = xp.cumsum(mass, axis=1)
+    wanted, rows = total[:, -1:] * levels, np.arange(len(edges))[:, None]
+    cell = xp.minimum((total[:, None] < wanted[..., None]).sum(axis=2), _CELLS - 1)
+    left = xp.clip((total[rows, cell] - wanted) / mass[rows, cell], 0, 1)
+    return edges[rows, cell + 1] - left * (edges[rows, cell + 1] - edges[rows, cell])
+
+
+def best(history: History, prior: Prior, ends: Sides) -> Estimate:
+    """The root between the `ends`."""
+    xp, start, width = namespace(history, ends), ends[:, :1], ends[:, 1:] - ends[:, :1]
+    history = history._replace(points=(history.points - start[..., None]) / width[..., None])
+    guess, spread = (prior.guess[:, None] - start) / width, prior.spread[:, None] / abs(width)
+    known, tiny = prior.slopes * abs(width[..., None]), np.finfo(ends.dtype).tiny
+
+    def weigh(edges: Grid) -> tuple[Grid, Grid]:
+        places, widths = (edges[:, 1:] + edges[:, :-1]) / 2, xp.diff(edges)
+        sides, alike = _evidence(xp, history, known, places, widths)
+        # A guess has long tails. Without one, lean towards zero: brackets are given generously.
+        off = (edges - guess) / spread
+        before = abs(xp.diff(xp.sign(off) * (1 - 1 / xp.sqrt(1 + abs(off)))))
+        before = xp.where(
+            guess == guess, before, widths / xp.sqrt(abs(start / width + places) + 0.02)
+        )
+        shares = sides / sides.max(axis=2, keepdims=True)
+        return xp.fmax(before * shares[0] * shares[1] * alike, tiny), sides
+
+    def gather(edges: Grid) -> Grid:
+        return _quantiles(xp, edges, weigh(edges)[0] ** 0.7, _LEVELS).astype(edges.dtype)
+
+    edges = repeat(_PASSES - 1, gather, xp.zeros_like(start) + _FIRST_EDGES.astype(ends.dtype))
+    mass, sides = weigh(edges)
+    low, root, high = _quantiles(xp, edges, mass, np.array([0.15, 0.5, 0.85])).T * width[:, 0]
+    evidence = (xp.log(sides) * mass).sum(axis=2) / mass.sum(axis=1)
+    return Estimate(ends[:, 0] + xp.where(root == root, root, 0), abs(high - low) / 2, evidence.T)

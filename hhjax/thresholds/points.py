@@ -1,23 +1,28 @@
-"""Thresholds with their slopes, each found from a neighbour's if it has one."""
+"""Thresholds at many values of other numbers, side by side, with their slopes."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._util import workers
-from .._util.arrays import join, put, take
-from .._util.errors import Error, Result
-from ..engine.jobs import Setup
+from .._util.arrays import in_batches, put, repeated, take
+from .._util.errors import Error, InputError, Result
+from .._util.labels import warn_of_failures
+from ..engine.jobs import Job, Setup, prepare
 from ..engine.runner import Layout
-from ..experiment.trial import ParameterRef
+from ..experiment.trial import Columns, ParameterRef, read
+from ..models.base import warn_of_jumps
 from . import criterion, search, slopes
-from .problem import Problem, is_possible
+from .problem import Problem, check_ends, is_possible, scan_advice
 from .search import Reals, Search
 from .solving import Solver
 
-Rows = Float[np.ndarray, "point other"]
+Rows = Float[np.ndarray, "point number"]
+
+# A criterion's slopes are worked out for so many points at a time, where there are that many.
+_BATCH = 64
 
 
 class Points(NamedTuple):
@@ -31,48 +36,105 @@ class Finder(NamedTuple):
     problem: Problem
     setup: Setup
     others: tuple[ParameterRef, ...]
-    layout: Layout = Layout()
+    by: tuple[ParameterRef, ...]
+    """The parameters by which slopes are wanted."""
+    layout: Layout
 
     def blank(self, at: Rows) -> Points:
         found = search.begin(self.problem.goal.rows(len(at)), self.setup.cell.size)
-        return jax.tree.map(np.array, Points(at, found, at + np.nan))
+        return jax.tree.map(np.array, Points(at, found, np.full((len(at), len(self.by)), np.nan)))
 
-    def _by_criterion(self, point: Points) -> Points:
-        def moved(values: Any) -> Problem:
-            return self.problem.at(dict(zip(self.others, values, strict=True)))
+    def _by_criterion(self, at: Rows, found: Search) -> Rows:
+        """NaN where a slope is refused, or the criterion is plain Python."""
 
-        found = criterion.find(moved(point.at[0]), point.found)
-        if found.result != Result.ok:
-            return point._replace(found=found)
-        try:
-            change = jax.jacfwd(lambda x: slopes.by_criterion(moved(x), found))(list(point.at[0]))
-        except Error:  # Refused, or the criterion is plain Python.
-            return point._replace(found=found)
-        return Points(point.at, found, np.array([change]))
+        def one(point: tuple[Any, Search]) -> Any:
+            here = self.problem.at(dict(zip(self.others, point[0], strict=True)))
 
-    def _find(self, points: Points) -> Points:
-        problem, at = self.problem, points.at
-        if problem.when is not None:
-            return join(
-                workers.share(self._by_criterion, [take(points, [i]) for i in range(len(at))])
-            )
-        columns, goal = dict(zip(self.others, at.T, strict=True)), problem.goal.rows(len(at))
-        jobs = self.setup.jobs(columns, problem.limits, is_possible(problem, columns))
-        solver = Solver(problem, self.setup, self.layout)
-        found, elements = solver(jobs, goal, points.found), [*map(self.setup.position, self.others)]
-        return Points(
-            at, found.search, slopes.at_boundary(solver, jobs, goal, found, np.array(elements))
+            def value(numbers: list[Any]) -> Any:
+                moved = here.at(dict(zip(self.by, numbers, strict=True)))
+                return slopes.by_criterion(moved, take(point[1], None))
+
+            return jax.jacfwd(value)([read(here.trial, ref) for ref in self.by])
+
+        each, rows = (
+            np.full((len(at), len(self.by)), np.nan),
+            np.flatnonzero(found.result == Result.ok),
         )
+        for part in [rows] if len(rows) >= _BATCH else rows:
+            try:
+                points = take((at, found), part)
+                change = in_batches(jax.vmap(one), points, _BATCH) if part.ndim else one(points)
+                each[part] = np.transpose(change)
+            except Error:
+                continue
+        return each
+
+    def _find(self, at: Rows, start: Search) -> Points:
+        problem, count = self.problem, len(at)
+        columns: Columns = dict(zip(self.others, at.T, strict=True))
+        jobs: Job = self.setup.jobs(columns, problem.limits)
+        jobs = repeated(jobs, 1 if columns else count).unless(is_possible(problem, columns))
+        solver, goal = Solver(problem, self.setup, self.layout), problem.goal.rows(count)
+        if problem.when is not None:
+            found = criterion.find(solver, jobs, columns, start)
+            return Points(at, found, self._by_criterion(at, found) if self.by else at[:, :0])
+        found, elements = solver(jobs, goal, start), np.array([*map(self.setup.position, self.by)])
+        change = slopes.at_boundary(solver, jobs, goal, found, elements) if self.by else at[:, :0]
+        return Points(at, found.search, change)
 
     def __call__(self, at: Rows, hint: tuple[Search, Reals, Reals] | None = None) -> Points:
         """The `hint` is that of `search.follow`. Where it fails, the whole bracket is tried."""
-        fresh = self.blank(at)
+        fresh = self.blank(at).found
         if hint is None:
-            return self._find(fresh)
-        start = search.follow(hint[0], self.problem.goal.rows(len(at)), *hint[1:])
-        points = self._find(fresh._replace(found=start))
+            return self._find(at, fresh)
+        points = self._find(at, search.follow(hint[0], self.problem.goal.rows(len(at)), *hint[1:]))
         if (rows := np.flatnonzero(~np.isnan(hint[1]) & (points.found.result != Result.ok))).size:
             spent = points.found.solves[rows]
-            put(points, rows, self._find(take(fresh, rows)))
+            put(points, rows, self._find(*take((at, fresh), rows)))
             points.found.solves[rows] += spent
         return points
+
+
+def finder(
+    problem: Problem,
+    others: tuple[ParameterRef, ...] = (),
+    by: tuple[ParameterRef, ...] = (),
+    layout: Layout = Layout(),  # noqa: B008
+) -> Finder:
+    """With slopes, the tolerance is tight enough to read them."""
+    if by:
+        warn_of_jumps(problem.trial.model)
+        problem = problem._replace(goal=slopes.sharpened(problem.goal))
+    return Finder(problem, prepare(problem.trial, problem.ts), others, by, layout)
+
+
+def find(problem: Problem) -> Search:
+    """In a direct call: one search for the goal's bracket, or for each if it has several."""
+    count = problem.goal.bracket.size // 2
+    return finder(problem, layout=Layout().for_batch(count))(np.empty((count, 0))).found
+
+
+def check_axes(problem: Problem, others: tuple[ParameterRef, ...]) -> None:
+    if problem.place in others:
+        raise InputError(
+            f"{problem.name} is the number being searched, so it cannot also be an axis."
+        )
+    check_ends(problem, others)
+
+
+def warn_of_gaps(problem: Problem, counts: np.ndarray, what: str) -> None:
+    """Warn once of the searches that failed, and once of those that found nothing."""
+    name, (start, end), none = problem.name, problem.goal.bracket, counts[Result.no_switch]
+    if none:
+        if problem.scans:
+            text = f"No {name} from 0 to {end:g} switches them, short of one that blows the run up"
+            text = f"{text}; see `looked_to`. {scan_advice(problem)}"
+        else:
+            text = f"Their outcome is the same at {name} = {start:g} and at {end:g}, though a "
+            text += (
+                "window may lie between. A bracket of None finds the weakest pulse that switches."
+            )
+        warnings.warn(f"{none} of {counts.sum()} {what} have no threshold. {text}", stacklevel=3)
+    answered = counts.copy()
+    answered[[Result.ok, Result.no_switch]] += none, -none
+    warn_of_failures(answered, what, stacklevel=4)

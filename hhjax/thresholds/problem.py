@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util.arrays import take
+from .._util.arrays import namespace, take
+from .._util.derivatives import frozen
 from .._util.errors import Error, InputError, Result, failure
 from .._util.values import (
     Rule,
@@ -20,6 +21,7 @@ from .._util.values import (
 )
 from ..engine.attractor import Attractor, Regime, behaviour
 from ..engine.jobs import Limits
+from ..experiment.shapes import Train
 from ..experiment.trial import (
     Columns,
     ParameterRef,
@@ -27,18 +29,24 @@ from ..experiment.trial import (
     fixed_rules,
     is_valid,
     locate,
+    read,
     rules,
     write,
 )
 from ..models.base import outcome_units, voltage_index
 from ..trials.classify import limits
 from ..trials.run import Run
-from .search import Flags, Goal, Search
+from . import scan, search
+from .search import Flags, Goal, Search, Verdict
 
 # The default `atol`, as a share of `rtol` times the bracket's width. It matters only at zero.
 _ATOL_SHARE = 1e-6
 # An answer can be no better than about this many times the tightest integration.
 _BEST_ANSWER = 10.0
+
+# Without a bracket, the scan begins at this share of the probe's own number: lower for a criterion,
+# which has no tangent to say that it was too high. Amplitudes go up to this many times their own.
+_FIRST_SHARE, _FIRST_CRITERION_SHARE, _STRONGEST = 1 / 16, 1 / 256, 1024.0
 
 
 class Problem(NamedTuple):
@@ -49,6 +57,12 @@ class Problem(NamedTuple):
     limits: Limits
     when: Callable[[Run], Any] | None
     ts: Any
+    scans: bool
+    """Whether the weakest pulse is sought, in place of a change within a bracket."""
+
+    @property
+    def update(self) -> Callable[[Search, Goal, Verdict, bool], Search]:
+        return scan.update if self.scans else search.update
 
     def at(self, values: Columns) -> "Problem":
         return self._replace(trial=write(self.trial, values))
@@ -61,6 +75,31 @@ def _goal_rules(goal: Goal) -> list[Rule]:
         Rule(ends[..., 0] != ends[..., 1], "bracket", ends, "needs two different ends"),
         Rule(goal.atol >= 0, "atol", goal.atol, "cannot be negative"),
     ]
+
+
+def _reach(trial: Trial, name: str, place: ParameterRef) -> tuple[Scalar, Scalar]:
+    """A stimulus's own amplitude or duration, and how far to look for one that switches."""
+    if place.owner != "stimulus" or place.field not in ("amplitude", "duration"):
+        raise InputError(
+            f"{name} needs a bracket, such as (0, 5). Only a stimulus's amplitude or duration can "
+            "do without."
+        )
+    own, span, part = frozen((read(trial, place), trial.t1 - trial.t0, trial.parts[place.position]))
+    enforce(
+        [
+            Rule(
+                own != 0,
+                name,
+                own,
+                "gives the sign and the scale of a search with no bracket, so it cannot be zero",
+            )
+        ]
+    )
+    if place.field == "amplitude":
+        return own, _STRONGEST * own
+    xp = namespace(own, span, part)
+    own = xp.where(own < np.inf, own, span)
+    return own, part.period if isinstance(part, Train) else xp.maximum(span, own)
 
 
 def pose(
@@ -76,11 +115,13 @@ def pose(
 ) -> Problem:
     rtol = tolerance(rtol, _BEST_ANSWER * tightest_rtol())
     bounds, place = limits(trial, rtol, max_steps, t_max), locate(trial, name)
-    ends = as_floats("bracket", bracket)
+    own, limit = _reach(trial, name, place) if bracket is None else (np.float64(np.nan), None)
+    ends = as_floats("bracket", [0.0, limit] if bracket is None else bracket)
     if ends.shape != (2,):
         raise InputError(f"bracket must be two numbers, such as (0, 5), but is {bracket!r}.")
     default = _ATOL_SHARE * rtol * abs(ends[1] - ends[0])
     goal = Goal(ends, rtol, default if atol is None else as_scalar("atol", atol))
+    goal = goal._replace(first=own * (_FIRST_SHARE if when is None else _FIRST_CRITERION_SHARE))
     enforce(_goal_rules(goal))
     if when is None and ts is not None:
         raise InputError("ts= chooses the samples that when= sees, and there is no when=.")
@@ -88,9 +129,10 @@ def pose(
         raise InputError(
             f"when must be a function such as `lambda run: run.spike_count >= 1`, not {when!r}."
         )
-    return Problem(
-        trial, name, place, goal, bounds, when, ts if ts is None else as_floats("ts", ts)
-    )
+    ts = ts if ts is None else as_floats("ts", ts)
+    if ts is not None and (ts.ndim != 1 or not ts.size):
+        raise InputError(f"ts must be a 1-D array of times, but has shape {ts.shape}.")
+    return Problem(trial, name, place, goal, bounds, when, ts, bracket is None)
 
 
 def check_ends(problem: Problem, varied: tuple[ParameterRef, ...] = ()) -> None:
@@ -117,6 +159,19 @@ def describe(trial: Trial, found: Attractor) -> str:
     return behaviour(regime, found.mean[voltage_index(model)], found.period, *outcome_units(model))
 
 
+def looked_to(found: Search) -> Any:
+    """How far a scan went without a switch."""
+    return found.ends.a[..., 0]
+
+
+def _blown_up(found: Search) -> str:
+    return "; a run beyond that blew up" if abs(found.next) > abs(looked_to(found)) else ""
+
+
+def scan_advice(problem: Problem) -> str:
+    return f"Give the probe another {problem.place.field} to look elsewhere, or give a bracket."
+
+
 def explain(problem: Problem, found: Search) -> Error:
     """The exception for a search that failed."""
     ends, found, name = take(found.ends.attractors, 0), take(found, 0), problem.name
@@ -125,6 +180,12 @@ def explain(problem: Problem, found: Search) -> Error:
         return failure(result, f"The run at {name} = {found.next:.9g} gave no outcome.")
     first, second = (describe(problem.trial, end) for end in ends)
     subject = "criterion" if ends[0].regime == Regime.undecided else "cell"
+    if problem.scans and result == Result.no_switch:
+        return InputError(
+            f"No threshold. The {subject} is {first} at {name} = {looked_to(found):.6g}, and has "
+            f"not switched anywhere from 0 to there{_blown_up(found)}. {scan_advice(problem)}",
+            result,
+        )
     context = f"The {subject} is {first} at {name} = {a:.9g}, and {second} at {name} = {b:.9g}."
     if result == Result.no_switch and found.solves > 2:
         context = f"The attractor only drifts across the bracket, and never jumps. {context}"

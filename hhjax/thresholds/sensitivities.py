@@ -14,7 +14,7 @@ from .threshold import threshold
 
 
 def sensitivities(
-    trial: Trial, name: str, bracket: Any, *, by: Sequence[str] | None = None, **options: Any
+    trial: Trial, name: str, bracket: Any = None, *, by: Sequence[str] | None = None, **options: Any
 ) -> xr.Dataset:
     """A threshold's derivative and elasticity by every parameter, from one search.
 

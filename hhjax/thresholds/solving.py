@@ -1,6 +1,7 @@
 """Searches for a change of outcome, joined to the engine's runs that feed them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,22 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._util.arrays import choose, length, namespace, put, real, repeated, take
+from .._util import workers
+from .._util.arrays import choose, length, namespace, put, real, take
 from .._util.errors import Result
 from .._util.values import tightest_rtol
 from .._xla import rowwise
 from ..engine import phase, tangent
 from ..engine.driver import Record
-from ..engine.jobs import T0, Job, Setup, Start, Table, along, prepare, slot_position
+from ..engine.jobs import T0, Job, Setup, Start, Table, along, slot_position
 from ..engine.runner import Layout, Runner
 from . import search
-from .problem import Problem, is_possible
+from .problem import Problem
 from .search import Goal, Reals, Search, Verdict
 
 # The outcome is wanted only well enough to tell one attractor from another.
 VERDICT_RTOL = 3e-6
 # A cycle is timed at this share of the answer's tolerance, so that it adds nothing to the error.
 _PHASE_SHARE = 1e-5
+# The tolerance rises once the tangent, times the searched value, is over the inverse of this.
+_EASING = 0.1
+# Each core takes so many searches for each lane at a time. Lanes idle while the last ones end.
+_FILLS = 16
 
 
 def phase_rtol(goal: Goal) -> Reals:
@@ -62,6 +68,9 @@ class _Searcher:
     runner: Runner
     phased: tuple[int, ...]
     """The slots whose onset must be found anew for each run."""
+    later: tuple[int, ...]
+    """The slots that begin after the lead-in. Without them, more lead-ins are alike."""
+    update: Callable[[Search, Goal, Verdict, bool], Search]
 
     def blank(self) -> Found:
         size = self.runner.cell.size
@@ -78,15 +87,30 @@ class _Searcher:
         job = phase.timed(self.runner, job, table, self.phased)
         leads = (fork > job.parameters[:, T0]) & (found.accuracy != now.accuracy)
         solve = job._replace(start=found.lead).having(until=-np.inf, verdict_rtol=VERDICT_RTOL)
-        record = self.runner(choose(leads, job.having(until=fork), solve), table).record
-        solved = found._replace(search=search.update(now, goal, verdict(record), signed=False))
+        solve = solve.at_tolerance(search.next_accuracy(now)).having(easing=_EASING * abs(now.next))
+        lead = job.without(self.later).having(until=fork)
+        record = self.runner(choose(leads, lead, solve), table).record
+        if xp is np and np.all(leads & (record.result == Result.ok)):
+            return Found(now, record.onward, now.accuracy)
+        solved = found._replace(search=self.update(now, goal, verdict(record), False))
         led = Found(now, record.onward, now.accuracy)
         return choose(leads & (record.result == Result.ok), led, solved)
 
     def compute(self, question: _Question, table: Table) -> Found:
-        found = jax.tree.map(np.array, question.found)
-        while (rows := np.flatnonzero(found.search.result == Result.pending)).size:
-            put(found, rows, self._advance(take(question._replace(found=found), rows), table))
+        found, count = jax.tree.map(np.array, question.found), length(question)
+        layout = self.runner.layout.for_batch(count)
+        lanes, threads = layout.lanes or 1, layout.threads or workers.count()
+        alone = dataclasses.replace(self, runner=self.runner.but(layout=layout._replace(threads=1)))
+
+        def finish(rows: np.ndarray) -> None:
+            while (rows := rows[found.search.result[rows] == Result.pending]).size:
+                # All begin each round together, so that lead-ins that are alike are run once.
+                due = rows[found.search.accuracy[rows] > found.search.accuracy[rows].max() / 2]
+                put(found, due, alone._advance(take(question._replace(found=found), due), table))
+
+        threads = min(threads, -(-count // lanes))
+        shares = threads * -(-count // (threads * _FILLS * max(lanes, 32)))
+        workers.share(finish, [np.arange(i, count, shares) for i in range(shares)], threads)
         return found
 
     def stage(self, question: _Question, table: Table, platform: str | None) -> Found:
@@ -118,30 +142,25 @@ class Solver(NamedTuple):
         trial = self.problem.trial
         return bool(phase.phased(trial)) and phase.bears_on_onsets(trial, self.problem.place)
 
-    def timed(self, jobs: Job, goal: Goal) -> Job:
+    def timed(self, jobs: Job, goal: Goal, tangent: bool = True) -> Job:
         """The jobs with a time for each `Phase`, as a search has them."""
-        rtol = jobs.limits.rtol
+        rtol, runner = jobs.limits.rtol, self.runner.but(tangent=tangent)
         tight = jobs if self.moves_onsets else jobs.at_tolerance(phase_rtol(goal))
         slots = phase.phased(self.problem.trial)
-        return phase.timed(self.runner, tight, self.setup.table, slots).at_tolerance(rtol)
+        return phase.timed(runner, tight, self.setup.table, slots).at_tolerance(rtol)
 
     def __call__(self, jobs: Job, goal: Goal, start: Search | None = None) -> Found:
         """One search for each of the `jobs`."""
         xp, place, position = namespace(jobs, goal), self.problem.place, self.position
         jobs = along(jobs, np.array([position]))
-        fork = np.full(length(jobs), np.nan, real())
+        fork, later = np.full(length(jobs), np.nan, real()), ()
         if not self.moves_onsets:
             jobs = self.timed(jobs, goal)._replace(direction=jobs.direction)
             if place.owner == "stimulus":
+                later = (place.position,)
                 onset = slot_position(self.setup.cell, place.position, "onset")
                 fork = xp.min(goal.bracket, 1) if onset == position else jobs.parameters[:, onset]
         found = Found(start or search.begin(goal, self.setup.cell.size), jobs.start, 0 * goal.rtol)
-        work = _Searcher(self.runner, phase.phased(self.problem.trial) if self.moves_onsets else ())
+        phased = phase.phased(self.problem.trial) if self.moves_onsets else ()
+        work = _Searcher(self.runner, phased, later, self.problem.update)
         return rowwise.apply(work, _Question(jobs, goal, fork, found), self.setup.table)
-
-
-def find(problem: Problem) -> Search:
-    """In a direct call: one search for the goal's bracket, or for each if it has several."""
-    setup, count = prepare(problem.trial), problem.goal.bracket.size // 2
-    jobs = repeated(setup.job(problem.limits), count).unless(is_possible(problem, {}))
-    return Solver(problem, setup)(jobs, problem.goal.rows(count)).search

@@ -20,7 +20,7 @@ from ..engine import phase
 from ..experiment.trial import Trial, unit, write
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from . import criterion, slopes, solving
+from . import criterion, points, slopes, solving
 from .problem import Problem, check_ends, explain, pose
 
 
@@ -31,7 +31,7 @@ class Threshold(eqx.Module):
         value: The threshold.
         bracket: The closest two values solved on either side, in the order of the given bracket.
         error: An estimate of the most that `value` can be off, the integration error included.
-        solves: The number of solves.
+        solves: The number of values that were run.
         result: How the search ended.
     """
 
@@ -78,7 +78,7 @@ def _transformed(problem: Problem, label: tuple[str, str]) -> Threshold:
 def threshold(
     trial: Trial,
     name: str,
-    bracket: Any,
+    bracket: Any = None,
     *,
     when: Callable[[Run], Any] | None = None,
     ts: Any = None,
@@ -103,7 +103,9 @@ def threshold(
         trial: The experiment.
         name: The number to search. See `Trial` for the names.
         bracket: Two values with different outcomes, in either order. If the outcome changes several
-            times between them, some one of the changes is found.
+            times between them, some one of the changes is found. Leave it out for the weakest
+            `amplitude` or the shortest `duration` that switches the cell: the search then steps out
+            from zero, up to 1,024 times the probe's own amplitude or the length of the trial.
         when: Your own criterion: a function of a `Solution` that also has an `outcome`. It returns
             a boolean (`lambda run: run.spike_count >= 1`), which is bisected, or a signed number
             whose zero is sought, which takes fewer solves.
@@ -123,7 +125,7 @@ def threshold(
     if is_direct(problem):
         check_ends(problem)
         with contextlib.suppress(criterion.TracedCriterion):
-            found = criterion.find(_timed(problem)) if when else solving.find(problem)
+            found = points.find(problem)
     if found is None:
         return _transformed(problem, label)
     if found.result == Result.invalid:

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._util import workers
-from .._util.arrays import join, put, take
+from .._util.arrays import put, take
 from .._util.errors import Error, InputError, Result
 from .._util.values import as_count, tightest_rtol
+from ..engine.jobs import prepare
+from ..engine.runner import Layout
 from ..experiment.trial import ParameterRef, Trial
 from ..sweeps import blocks
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
 from ..trials.run import Run
-from . import criterion, solving
+from . import criterion
+from .points import find
 from .problem import Problem, check_ends, explain, pose
 from .search import Search
+from .solving import Solver
 
 # The scan is integrated at this share of the answer's tolerance, and never more loosely than so.
 _SCAN_SHARE, _LOOSEST_SCAN = 1e-2, 1e-7
@@ -29,26 +32,22 @@ def _scan(problem: Problem, values: np.ndarray) -> Any:
     if problem.when is None:
         limits = problem.limits._replace(rtol=rtol)
         return blocks.runs(problem.trial, {problem.place: values}, limits)[1]
-
-    def met(value: float) -> float:
-        found, result = criterion.judge(problem, value, rtol)
-        return float(criterion.is_met(found)) if result == Result.ok else np.nan
-
-    return np.array(workers.share(met, list(values)))
+    solver = Solver(problem, prepare(problem.trial, problem.ts), Layout().for_batch(len(values)))
+    jobs = criterion.with_onsets(solver, solver.setup.jobs({problem.place: values}, problem.limits))
+    seen = criterion.verdicts(solver, jobs, {}, values, rtol)
+    return np.where(seen.result == Result.ok, seen.attractor.spikes, np.nan)
 
 
 def _refine(problem: Problem, brackets: np.ndarray) -> Search:
     def within(problem: Problem, ends: np.ndarray) -> Problem:
         return problem._replace(goal=problem.goal._replace(bracket=ends))
 
-    if problem.when is not None:
-        return join(workers.share(criterion.find, [within(problem, ends) for ends in brackets]))
-    found, probe = solving.find(within(problem, brackets)), problem.trial.probe_index or 0
+    found, probe = find(within(problem, brackets)), problem.trial.probe_index or 0
     rows = np.flatnonzero(found.result == Result.no_switch)
-    if rows.size and problem.place[::2] != ("stimulus", probe):
+    if rows.size and problem.when is None and problem.place[::2] != ("stimulus", probe):
         # What changes here is the outcome without the probe.
         control = problem.at({ParameterRef("stimulus", "amplitude", probe): np.float64(0)})
-        put(found, rows, solving.find(within(control, brackets[rows])))
+        put(found, rows, find(within(control, brackets[rows])))
     return found
 
 
@@ -88,6 +87,8 @@ def windows(
         UserWarning: If scanned values have no outcome, or a limit lies at a bifurcation and is
             known only to within a bracket. The warning gives the values.
     """
+    if span is None:
+        raise InputError("span must be two numbers, such as (0, 5).")
     problem = pose(trial, name, span, when, ts, rtol, atol, t_max, max_steps)
     if when is None and trial.probe is None:
         raise InputError(

@@ -85,6 +85,15 @@ def outcome_of(trial: Trial, found: Attractor, result: Any) -> Outcome:
     )
 
 
+def plain(found: Outcome, reached: Scalar) -> Outcome:
+    """One run's outcome as a direct call gives it. It raises if the run failed."""
+    found, result = jax.tree.map(lambda x: np.asarray(x)[()], found), Result(int(found.result))
+    if result not in (Result.ok, *UNDECIDED):
+        raise failure(result, f"The run failed at t = {float(reached):g}.")
+    spikes = int(found.spikes_per_period)
+    return evolve(found, regime=Regime(found.regime), result=result, spikes_per_period=spikes)
+
+
 def limits(trial: Trial, rtol: Scalar, max_steps: int, t_max: Scalar | None) -> Limits:
     """The checked options of a call that classifies."""
     require_trial(trial)
@@ -153,8 +162,4 @@ def classify(
     found = eqx.combine(floats, codes)
     if not direct:
         return jax.tree.map(jnp.asarray, found)
-    found, result = jax.tree.map(lambda x: np.asarray(x)[()], found), Result(int(found.result))
-    if result not in (Result.ok, *UNDECIDED):
-        raise failure(result, f"The run failed at t = {float(reached):g}.")
-    spikes = int(found.spikes_per_period)
-    return evolve(found, regime=Regime(found.regime), result=result, spikes_per_period=spikes)
+    return plain(found, reached)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._util import derivatives
-from .._util.arrays import namespace, room_for, take
+from .._util.arrays import namespace, take
 from .._util.errors import InputError, Result, failure
 from .._util.values import (
     Rule,
@@ -22,10 +22,11 @@ from .._util.values import (
 )
 from ..engine import phase
 from ..engine.jobs import Limits, Sampling, Setup, along, prepare
-from ..engine.runner import Runner, Runs
+from ..engine.runner import Runner
 from ..engine.samples import Room
 from ..experiment.trial import Trial, is_valid, require_trial, rules
 from ..models.base import warn_of_jumps
+from . import traces
 from .solution import Solution, statistics
 
 if TYPE_CHECKING:
@@ -65,35 +66,12 @@ def _foreign(solver: Any) -> Any:
     return None if isinstance(solver, rodas5p.Rodas5P) else foreign.Solver(solver)
 
 
-def whole(runner: Runner, setup: Setup, limits: Limits, sampling: Sampling) -> Runs:
-    """One run, made again with more room if its traces did not fit. It raises if the run fails."""
-    found = take(runner(setup.job(limits).having(sampling=sampling), setup.table), 0)
-    record, room = found.record, runner.room
-    if record.result != Result.ok:
-        raise failure(Result(record.result), f"The simulation failed at t = {record.reached:g}.")
-    count = int(record.report.spike_count)
-    samples = 2 * int(record.steps - record.rejected) + 1 if sampling == Sampling.steps else 0
-    if count > room.spikes or samples > room.samples:
-        room = Room(room_for(count, SPIKE_ROOM), max(samples, room.samples))
-        return whole(runner.but(room=room), setup, limits, sampling)
-    traces = found.traces
-    traces = traces._make((traces.spike_times[:count], traces.samples[: record.sampled]))
-    return found._replace(traces=traces)
-
-
-def _direct(
-    runner: Runner, setup: Setup, limits: Limits, trial: Trial, ts: Any
-) -> tuple[Any, Runs]:
-    if ts is not None:
-        return ts, whole(runner, setup, limits, Sampling.table)
-    even = whole(runner, setup, limits, Sampling.even)
-    room = Room(len(even.traces.spike_times), 2 * int(even.record.steps) + 1)
-    own = whole(runner.but(room=room), setup, limits, Sampling.steps).traces.samples
-    samples = np.concatenate([even.traces.samples, own])
-    ts, kept = np.unique(
-        np.clip(samples[:, 0].astype(float), trial.t0, trial.t1), return_index=True
-    )
-    return ts, even._replace(traces=even.traces._replace(samples=samples[kept]))
+def _direct(runner: Runner, setup: Setup, limits: Limits, trial: Trial, ts: Any) -> Solution:
+    (run,) = traces.runs(runner, setup.job(limits), setup.table, ts is not None)
+    if run.record.result != Result.ok:
+        text = f"The simulation failed at t = {run.record.reached:g}."
+        raise failure(Result(run.record.result), text)
+    return traces.solution(run, trial, ts)
 
 
 def _transformed(
@@ -109,8 +87,8 @@ def _transformed(
     record, xp = take(found.record, 0), namespace(found)
     ok, count = record.result == Result.ok, record.report.spike_count
 
-    def masked(traces: Any, final: Any) -> list[Any]:
-        floats = (traces.samples[..., 1:], final, traces.spike_times)
+    def masked(kept: Any, final: Any) -> list[Any]:
+        floats = (kept.samples[..., 1:], final, kept.spike_times)
         return [xp.where(ok, x, np.nan) for x in floats]
 
     floats = masked(take(found.traces, 0), record.report.marks.final)
@@ -170,22 +148,14 @@ def simulate(
     runner = Runner(setup.cell, room=room, solver=foreign)
     if is_direct((setup.inputs, limits)):
         enforce(rules(trial))
-        ts, (record, (times, samples), _) = _direct(runner, setup, limits, trial, ts)
-        if max_spikes is not None and len(times) > spikes:
-            raise failure(Result.max_spikes, f"The cell spiked {len(times)} times.")
-        floats = (samples[:, 1:].copy(), record.report.marks.final, times)
-        count, result, steps, rejected = (
-            len(times),
-            Result.ok,
-            int(record.steps),
-            int(record.rejected),
-        )
-    else:
-        valid = all_hold(sample_rules(trial, ts)) & is_valid(trial, {})
-        given = (limits, valid, np.int32(Sampling.even if ts is None else Sampling.table))
-        run = functools.partial(_transformed, runner, setup, trial)
-        floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given)
-        floats, (count, result, steps, rejected) = jax.tree.map(jnp.asarray, (floats, rest))
-        ts = jnp.linspace(trial.t0, trial.t1, EVEN_POINTS) if ts is None else jnp.asarray(ts)
-    ys, final, times = floats
+        found = _direct(runner.but(room=room._replace(spikes=SPIKE_ROOM)), setup, limits, trial, ts)
+        if max_spikes is not None and found.spike_count > spikes:
+            raise failure(Result.max_spikes, f"The cell spiked {found.spike_count} times.")
+        return found
+    valid = all_hold(sample_rules(trial, ts)) & is_valid(trial, {})
+    given = (limits, valid, np.int32(Sampling.even if ts is None else Sampling.table))
+    run = functools.partial(_transformed, runner, setup, trial)
+    floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given)
+    (ys, final, times), (count, result, steps, rejected) = jax.tree.map(jnp.asarray, (floats, rest))
+    ts = jnp.linspace(trial.t0, trial.t1, EVEN_POINTS) if ts is None else jnp.asarray(ts)
     return Solution(ts, ys, final, times, count, result, statistics(steps, rejected), trial)

@@ -1,0 +1,86 @@
+"""A dataset worked out block by block: into memory or a store, here or on a cluster."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._util import progress as bars
+from .._util import workers
+from .._util.errors import Result
+from .._util.labels import count_results
+from ..engine.runner import queue_length
+from . import cluster, description
+from . import store as stores
+from .design import Block, Design, extent
+from .memory import Memory
+from .shipping import Work
+from .variables import Schema
+
+# Work that is watched, stored or spread out is cut into at least so many blocks, as long as each
+# fills its lanes so many times. Lanes idle at the end of a block, so any other is cut more
+# coarsely.
+_PIECES, _LEAST_FILLS = 24, 4
+_LARGEST_BLOCK_BYTES = 2**25
+
+
+def _block_size(schema: Schema, lanes: int, threads: int, pieces: int) -> int:
+    largest = min(threads * queue_length(lanes), _LARGEST_BLOCK_BYTES // schema.trial_bytes)
+    wanted = max(-(-schema.plan.size // pieces), threads * lanes * _LEAST_FILLS)
+    return max(min(wanted, largest), 1)
+
+
+def _write(
+    target: Memory | stores.Store,
+    work: Work,
+    plan: Design,
+    todo: Iterable[Block],
+    client: Any,
+    advance: Callable[[int], Any],
+) -> np.ndarray:
+    """Compute and write some blocks. Returns how often each `Result` occurred."""
+    counts = np.zeros(len(Result), int)
+    if client is None:
+        computed = ((block, work.compute(plan.columns(block))) for block in todo)
+    else:
+        computed = cluster.compute(client, work, plan, todo)
+    with contextlib.closing(computed):
+        for block, values in computed:
+            shaped = {name: x.reshape(extent(block) + x.shape[1:]) for name, x in values.items()}
+            target.write(block, shaped)
+            counts += count_results(values["result"])
+            advance(math.prod(extent(block)))
+    return counts
+
+
+def fill(
+    work: Work, schema: Schema, store: Any, client: Any, progress: bool | None, rows: str
+) -> tuple[xr.Dataset, np.ndarray]:
+    """The dataset, and how often each `Result` occurs in it. A bar counts the `rows`."""
+    plan, lanes = schema.plan, work.layout.lanes or 1
+    if client is not None:
+        most = _block_size(schema, lanes, 1, _PIECES * cluster.threads(client))
+    else:
+        pieces = _PIECES if store or bars.is_shown(progress) else 1
+        most = _block_size(schema, lanes, workers.count(), pieces)
+    sides, done, counts = plan.block_shape(most), set(), np.zeros(len(Result), int)
+    with contextlib.ExitStack() as stack:
+        if store is None:
+            target = Memory(schema)
+        else:
+            path = stores.locate(store)
+            schema.attrs["equations"] = description.equations(
+                work.trial, plan, work.ts, work.traced()
+            )
+            target = stack.enter_context(stores.claim(path, schema, sides))
+            sides, done = target.sides, target.finished()
+            counts += sum(count_results(target.results(plan.block(sides, i))) for i in done)
+        todo = (plan.block(sides, i) for i in plan.block_indices(sides) if i not in done)
+        advance = stack.enter_context(bars.bar(progress, plan.size, rows, int(counts.sum())))
+        counts += _write(target, work, plan, todo, client, advance)
+    if isinstance(target, Memory):
+        return schema.dataset(target.values), counts
+    return stores.open_dataset(target.path), counts

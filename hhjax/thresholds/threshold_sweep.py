@@ -1,0 +1,133 @@
+"""`threshold_sweep`: a threshold for each cell of a grid or a list."""
+
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.extend.core import ClosedJaxpr
+
+from .._util.errors import InputError
+from ..engine.runner import Layout, in_lanes
+from ..experiment.trial import Columns, ParameterRef, Trial, locate_all
+from ..sweeps import description
+from ..sweeps.design import design, from_table
+from ..sweeps.filling import fill
+from ..sweeps.recording import Recording
+from ..trials.classify import MAX_STEPS
+from ..trials.run import Run
+from . import points, variables
+from .problem import Problem, pose
+
+
+class _Task(NamedTuple):
+    """What all blocks share. Given it, no cell's result depends on its block."""
+
+    problem: Problem
+    by: tuple[ParameterRef, ...]
+    layout: Layout
+
+    @property
+    def trial(self) -> Trial:
+        return self.problem.trial
+
+    @property
+    def ts(self) -> Any:
+        return self.problem.ts
+
+    def traced(self) -> ClosedJaxpr | None:
+        """None too for a criterion in plain Python."""
+        if self.problem.when is None:
+            return None
+        try:
+            return Recording(ts=self.ts, measures={"when": self.problem.when}).probe(self.trial)[1]
+        except Exception:
+            return None
+
+    def compute(self, columns: Columns) -> dict[str, np.ndarray]:
+        finder = points.finder(self.problem, tuple(columns), self.by, self.layout)
+        return variables.values(self.problem, finder(np.stack(list(columns.values()), axis=1)))
+
+
+def threshold_sweep(
+    trial: Trial,
+    name: str,
+    bracket: Any,
+    axes: Mapping[str, Any] | pd.DataFrame,
+    *,
+    grid: bool = True,
+    slopes: Sequence[str] | None = None,
+    when: Callable[[Run], Any] | None = None,
+    ts: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+    lanes: int | None = None,
+) -> xr.Dataset:
+    """`threshold` for many values of the trial's other numbers, on every core or device.
+
+    Each cell is searched on its own, as `threshold` would search it. One that has no threshold, or
+    whose search fails, gets its own `result` and NaN, and the call warns with their count.
+
+    ```python
+    cells = {"g_Ca": [64, 65, 66], "g_K": [13.5, 14, 14.5]}
+    found = hh.threshold_sweep(trial, "amplitude", (0, 20), cells, slopes=["g_Ca"])
+    found.value, found.slope.sel(by="g_Ca")
+    ```
+
+    Args:
+        trial: The experiment.
+        name: The number to search.
+        bracket: Its range in every cell; or None for the weakest switching pulse.
+        axes: The other names with their values, or a DataFrame of cells, as in `sweep`.
+        grid: Whether to cross the axes. If not, they are read side by side along `trial`.
+        slopes: The names to differentiate by, which need not be axes.
+        when: As in `threshold`; so are `ts` and the tolerances and limits. For slopes or a store it
+            must be traceable by JAX.
+        store: As in `sweep`; so are `client` and `progress`.
+        lanes: The searches that run side by side on each core or device. By default as in `sweep`,
+            and 1 for fewer than 64 cells.
+
+    Returns:
+        `value`, `error`, `solves` and `result` as in `threshold`. With `slopes`, also `slope` along
+        `by`, which is NaN where a derivative is refused. With no bracket, also `looked_to`: how far
+        the search went in a cell where it found nothing.
+    """
+    problem = pose(trial, name, bracket, when, ts, rtol, atol, t_max, max_steps)
+    if isinstance(axes, pd.DataFrame):
+        plan = from_table(trial, axes, variables.RESERVED)
+    else:
+        plan = design(trial, axes, grid, variables.RESERVED)
+    points.check_axes(problem, tuple(axis.ref for axis in plan.axes))
+    names = [] if slopes is None else [slopes] if isinstance(slopes, str) else list(slopes)
+    by = dict(zip(names, locate_all(trial, names), strict=True))
+    if problem.place in by.values():
+        raise InputError(f"{name} is the number being searched, so it has no slope by itself.")
+    layout = Layout().for_batch(plan.size) if lanes is None else in_lanes(lanes)
+    task = _Task(problem, tuple(by.values()), layout)
+    if when is not None and (by or store is not None) and task.traced() is None:
+        raise InputError(
+            "With slopes= or store=, when= must be traceable, or it can neither be differentiated "
+            "nor told from another: use jax.numpy, and & | ~ in place of and, or, not and if."
+        )
+    schema, goal = variables.schema(problem, plan, by), problem.goal
+    search = {
+        "name": ".".join(map(str, problem.place)),
+        "bracket": "none" if problem.scans else goal.bracket.tolist(),
+        "atol": float(goal.atol),
+        "slopes": names,
+        "when": when is not None,
+    }
+    schema.attrs.update(
+        description.attributes(trial, plan, problem.limits), search=json.dumps(search)
+    )
+    found, counts = fill(task, schema, store, client, progress, "cells")
+    points.warn_of_gaps(problem, counts, "cells")
+    return found

@@ -1,0 +1,43 @@
+"""The variables of a dataset of thresholds."""
+
+import numpy as np
+
+from .._util.errors import Result
+from .._util.labels import flags, labelled, per
+from ..experiment.trial import ParameterRef, unit
+from ..sweeps.design import Design
+from ..sweeps.variables import Schema, Variable
+from .points import Points
+from .problem import Problem, looked_to
+
+RESERVED = ("value", "slope", "error", "solves", "result", "looked_to", "by", "by_units", "trial")
+"""The names of its own variables and dimensions."""
+
+
+def schema(problem: Problem, plan: Design, by: dict[str, ParameterRef]) -> Schema:
+    """It has a `slope` along `by` if that names any parameters."""
+    trial, own = problem.trial, unit(problem.trial, problem.place)
+    variables = {
+        "value": Variable({"long_name": problem.name, **labelled(own)}),
+        **({"slope": Variable({}, (("by", len(by)),))} if by else {}),
+        "error": Variable(labelled(own)),
+        "solves": Variable({}, blank=np.int32(-1)),
+        "result": Variable(flags(Result), blank=np.int8(Result.pending)),
+    }
+    if problem.scans:
+        variables["looked_to"] = Variable({"long_name": "no switch up to", **labelled(own)})
+    units = [per(own, unit(trial, ref)) for ref in by.values()]
+    coords = plan.coords | ({"by": list(by), "by_units": ("by", units)} if by else {})
+    attrs = {"model": type(trial.model).__name__, "rtol": float(problem.goal.rtol)}
+    return Schema(plan, variables, coords, attrs)
+
+
+def values(problem: Problem, points: Points) -> dict[str, np.ndarray]:
+    _, found, slopes = points
+    poison = np.where(found.result == Result.ok, 1.0, np.nan)
+    data = {"value": poison * found.value, "error": poison * found.error, "solves": found.solves}
+    if slopes.size:
+        data["slope"] = poison[:, None] * slopes
+    if problem.scans:
+        data["looked_to"] = np.where(found.result == Result.no_switch, looked_to(found), np.nan)
+    return data | {"result": found.result.astype(np.int8)}

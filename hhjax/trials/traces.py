@@ -1,0 +1,65 @@
+"""Whole traces in a direct call, where their length can follow the run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._util.arrays import length, room_for, take
+from .._util.errors import Result
+from ..engine.jobs import T0, T1, Job, Sampling, Table
+from ..engine.runner import Runner, Runs, Traces
+from ..engine.samples import Room
+from ..experiment.trial import Trial
+from .solution import Solution, statistics
+
+MOST_SAMPLED = 2**24
+"""Samples of all states are held for only so many numbers at a time."""
+
+
+def parts(count: int, room: Room, states: int) -> list[np.ndarray]:
+    """So many rows, in groups whose traces can be held at once."""
+    numbers = count * room.places(states, False)[1]
+    return np.array_split(np.arange(count), min(1 + numbers // MOST_SAMPLED, count))
+
+
+def _each(runner: Runner, jobs: Job, table: Table) -> Iterator[Runs]:
+    """Each job's run, with every spike and no padding."""
+    for rows in parts(length(jobs), runner.room, runner.cell.size):
+        found, room = runner(take(jobs, rows), table), runner.room
+        counts = found.record.report.spike_count
+        if room.spikes and (most := int(counts.max())) > room.spikes:
+            wider = runner.but(room=Room(room_for(most, room.spikes), room.samples))
+            yield from _each(wider, take(jobs, rows), table)
+            continue
+        for run in (take(found, i) for i in range(len(rows))):
+            (spikes, samples), record = run.traces, run.record
+            traces = Traces(spikes[: record.report.spike_count], samples[: record.sampled])
+            yield run._replace(traces=traces)
+
+
+def runs(runner: Runner, jobs: Job, table: Table, at_table: bool) -> Iterator[Runs]:
+    """Each job's run, sampled at the table's times; or else evenly, and at its own steps too."""
+    if at_table:
+        yield from _each(runner, jobs.having(sampling=Sampling.table), table)
+        return
+    for rows in parts(length(jobs), runner.room, runner.cell.size):
+        some = take(jobs, rows)
+        even = list(_each(runner, some.having(sampling=Sampling.even), table))
+        ran = np.array([run.record.result == Result.ok for run in even])
+        steps = max(int(run.record.steps) * ok for run, ok in zip(even, ran, strict=True))
+        again = some.having(sampling=Sampling.steps).unless(ran)
+        stepped = _each(runner.but(room=Room(0, 2 * int(steps) + 1)), again, table)
+        for run, own, values in zip(even, stepped, some.parameters, strict=True):
+            samples = np.concatenate([run.traces.samples, own.traces.samples])
+            samples[:, 0] = np.clip(samples[:, 0], values[T0], values[T1])
+            kept = np.unique(samples[:, 0], return_index=True)[1]
+            yield run._replace(traces=run.traces._replace(samples=samples[kept]))
+
+
+def solution(run: Runs, trial: Trial, ts: np.ndarray | None) -> Solution:
+    """Of a run that succeeded."""
+    record, (spikes, samples), _ = run
+    ts = np.clip(samples[:, 0].astype(float), trial.t0, trial.t1) if ts is None else ts
+    counts, final = statistics(int(record.steps), int(record.rejected)), record.report.marks.final
+    ys = samples[:, 1:].copy()
+    return Solution(ts, ys, final.copy(), spikes.copy(), len(spikes), Result.ok, counts, trial)
