@@ -95,3 +95,16 @@ class Targets(hh.Model):
         square = V**2 + w**2
         growth = (1 - square) * (4 - square) * (9 - square) / (20 + 10 * square**2)
         return jnp.stack([growth * V - 3 * w + current, growth * w + 3 * V])
+
+
+class Washboard(hh.Model):
+    """Rests at `shift` plus each even number, with a boundary at each odd one."""
+
+    state_names = ("V",)
+    initial_state = (0.0,)
+    spike_level = 1e9
+
+    shift: float = 0.0
+
+    def vector_field(self, t, y, current):
+        return -jnp.sin(jnp.pi * (y - self.shift)) + current

@@ -79,7 +79,7 @@ def simulate(
 
 @hhjax.command()
 @words.trial_command
-@words.VARY
+@words.SEARCH
 @words.SPIKES
 @words.ATOL
 @words.T_MAX
@@ -92,14 +92,41 @@ def threshold(trial: "Trial", limits: dict[str, Any], vary: Any, as_json: bool) 
     output.report(as_json, fields, repr(found).removeprefix("Threshold: "))
 
 
+def _design(trial: "Trial", axes: Any, trials: Path | None, plot: Path | None) -> Any:
+    import numpy as np
+
+    if bool(axes) == bool(trials):
+        raise InputError("Give either --axis or --trials.")
+    design = hh.load_trials(trials, trial) if trials else words.distinct(axes, "--axis")
+    output.check_plane(plot, sum(np.asarray(design[name]).dtype.kind == "f" for name in design))
+    return design
+
+
+def _client(scheduler: str | None) -> Any:
+    from ..sweeps import cluster
+
+    return cluster.connect(scheduler) if scheduler else contextlib.nullcontext()
+
+
+def _keep_thresholds(found: Any, out: Path | None, plot: Path | None) -> None:
+    if out:
+        hh.save(found, out)
+    if plot and found["value"].ndim == 1 and "trial" not in found.dims:
+        output.save_figure(plot, lambda ax: hh.plot.thresholds(found, ax=ax))
+    elif plot:
+        output.save_figure(plot, lambda ax: hh.plot.variable(found, "value", ax=ax))
+
+
+def _threshold_fields(found: Any) -> dict[str, Any]:
+    from ..io import save
+
+    fields = {str(name): found[name].values for name in (*found.coords, *found.data_vars)}
+    return fields | {"result": save.meanings(found["result"])}
+
+
 @hhjax.command()
 @words.trial_command
-@click.option("--axis", "axes", type=words.AXIS, multiple=True, help="Repeatable.")
-@click.option("--trials", type=output.PATH, help="A CSV file with one row for each trial.")
-@click.option(
-    "--store", type=output.PATH, help="Write to a Zarr store as trials finish, or resume."
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+@words.batch_options
 @words.T_MAX
 @output.OUT
 @output.PLOT
@@ -116,16 +143,9 @@ def sweep(
     as_json: bool,
 ) -> None:
     """Run and classify MODEL over a grid, or for each row of a table."""
-    import numpy as np
-
-    from ..sweeps import cluster
-
     output.check_targets(out, plot)
-    if bool(axes) == bool(trials):
-        raise InputError("Give either --axis or --trials.")
-    design = hh.load_trials(trials, trial) if trials else words.distinct(axes, "--axis")
-    output.check_plane(plot, sum(np.asarray(design[name]).dtype.kind == "f" for name in design))
-    with cluster.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+    design = _design(trial, axes, trials, plot)
+    with _client(scheduler) as client:
         found = hh.sweep(trial, design, store=store, client=client, **limits)
     if out:
         hh.save(found, out)
@@ -145,7 +165,7 @@ def sweep(
 
 @hhjax.command()
 @words.trial_command
-@words.VARY
+@words.SEARCH
 @click.option("--axis", "axes", type=words.AXIS, multiple=True, required=True, help="Along what.")
 @words.SPIKES
 @words.ATOL
@@ -169,15 +189,49 @@ def curve(
     output.check_plane(plot, len(axes))
     name, bracket = vary
     found = hh.threshold_curve(trial, name, bracket, words.distinct(axes, "--axis"), **limits)
-    if out:
-        hh.save(found, out)
-    if plot and len(axes) == 1:
-        output.save_figure(plot, lambda ax: hh.plot.thresholds(found, ax=ax))
-    elif plot:
-        output.save_figure(plot, lambda ax: hh.plot.variable(found, "value", ax=ax))
-    fields = {str(name): found[name].values for name in (*found.coords, *found.data_vars)}
-    fields["result"] = save.meanings(found["result"])
-    output.report(as_json, fields, save.table(found).to_string(index=False))
+    _keep_thresholds(found, out, plot)
+    output.report(as_json, _threshold_fields(found), save.table(found).to_string(index=False))
+
+
+@hhjax.command("threshold-sweep")
+@words.trial_command
+@words.SEARCH
+@words.batch_options
+@click.option("--slope", "slopes", metavar="NAME", multiple=True, help="Differentiate by this.")
+@words.SPIKES
+@words.ATOL
+@words.T_MAX
+@output.OUT
+@output.PLOT
+@output.JSON
+def threshold_sweep(
+    trial: "Trial",
+    limits: dict[str, Any],
+    vary: Any,
+    axes: Any,
+    trials: Path | None,
+    store: Path | None,
+    scheduler: str | None,
+    slopes: tuple[str, ...],
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Find a threshold of MODEL for each cell of a grid, or each row of a table."""
+    from ..io import save
+
+    output.check_targets(out, plot)
+    (name, bracket), design = vary, _design(trial, axes, trials, plot)
+    with _client(scheduler) as client:
+        options = {"slopes": slopes, "store": store, "client": client, **limits}
+        found = hh.threshold_sweep(trial, name, bracket, design, **options)
+    _keep_thresholds(found, out, plot)
+    value, results = found["value"], output.tally(found["result"])
+    lines = [] if out or store else [save.table(found).to_string(index=False)]
+    lines.append(f"{value.size} cells: {output.listed(results)}")
+    if "ok" in results:
+        lines.append(f"{name} from {value.min():.7g} to {value.max():.7g}{_unit(trial, name)}")
+    output.report(as_json, _threshold_fields(found) if as_json else {}, "\n".join(lines))
 
 
 @hhjax.command()

@@ -10,6 +10,7 @@ import click
 
 from .._util.errors import InputError, unknown
 from .._xla import cache
+from .output import PATH
 
 if TYPE_CHECKING:
     from ..experiment.trial import Trial
@@ -65,6 +66,14 @@ def _axis(text: str) -> Any:
         return _numbers(",")(text)
     first, last, count = text.split(":")
     return np.linspace(float(first), float(last), int(count))
+
+
+class _Search(Words):
+    """A bracket, or a bare name."""
+
+    def convert(self, value: str, param: Any, ctx: Any) -> tuple[str | None, Any]:
+        is_bare = re.fullmatch(r"[^\W\d][\w.]*", value)
+        return (value, None) if is_bare else super().convert(value, param, ctx)
 
 
 BRACKET = Words("NAME=FROM:TO", _numbers(":", 2))
@@ -185,6 +194,12 @@ _TRIAL_OPTIONS = (
 )
 
 VARY = click.option("--vary", type=BRACKET, required=True, help="What to search, and between what.")
+SEARCH = click.option(
+    "--vary",
+    type=_Search("NAME[=FROM:TO]", BRACKET.read),
+    required=True,
+    help="What to search, and between what. amplitude or duration alone finds the weakest pulse.",
+)
 SPIKES = click.option(
     "--spikes",
     "when",
@@ -208,6 +223,21 @@ def trial_command(command: Callable[..., None]) -> Callable[..., None]:
         command(trial, {name: x for name, x in limits.items() if x is not None}, **given)
 
     return _with_options(wrapped, _TRIAL_OPTIONS)
+
+
+def batch_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The options that say which trials to run, and where."""
+    options = (
+        click.option("--axis", "axes", type=AXIS, multiple=True, help="Repeatable."),
+        click.option("--trials", type=PATH, help="A CSV file with one row for each trial."),
+        click.option(
+            "--store", type=PATH, help="Write to a Zarr store as trials finish, or resume."
+        ),
+        click.option(
+            "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."
+        ),
+    )
+    return _with_options(command, options)
 
 
 def model_command(command: Callable[..., None]) -> Callable[..., None]:

@@ -14,16 +14,21 @@ from .._util.labels import count_results, flags, labelled, warn_of_failures
 from .._util.values import Rule, enforce, finite, tightest_rtol, tolerance
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
-from ..experiment.trial import Trial, fixed_rules
+from ..engine.runner import in_lanes
+from ..experiment.trial import ParameterRef, Trial, fixed_rules
 from ..sweeps import blocks
 from ..sweeps.design import design
 from ..trials.classify import limits
 from . import crossings
+from .points import finder
+from .problem import Problem, pose
 
 # The runs are integrated at this share of the answer's tolerance, and never more loosely than so.
 _SHARE, _LOOSEST = 3e-3, 1e-6
 # Between neighbours of one kind, a change this many times that of the next pair may be a jump.
 _SUDDEN = 2.0
+# Fewer segments than this do not repay compiling a threshold's search.
+_LEAST_SEARCHED = 32
 
 _VARIABLES = ("curve", "searched", "bracket", "regime", "result", "point", "side")
 
@@ -42,6 +47,19 @@ def _candidates(attractors: Attractor) -> np.ndarray:
         jumps = attractor.differ(first, second) & (~smooth | (gaps >= attractor.OTHER_KIND))
         segments += zip(line[:-1][jumps], line[1:][jumps], strict=True)
     return np.array(segments, int).reshape(-1, 2)
+
+
+def _search(
+    problem: Problem, other: ParameterRef, ends: np.ndarray, axis: int, allowed: np.ndarray
+) -> np.ndarray:
+    """The segments along one `axis`, cut down to the `allowed` width round a threshold; or NaN."""
+    goal = problem.goal._replace(bracket=ends[..., axis], atol=allowed / 4)
+    found = finder(problem._replace(goal=goal), (other,), (), in_lanes())(
+        ends[:, 0, [1 - axis]]
+    ).found
+    cut, value = ends.copy(), np.where(found.result == Result.ok, found.value, np.nan)
+    cut[..., axis] = np.clip(value + np.outer([-0.5, 0.5], allowed), *goal.bracket.T).T
+    return cut
 
 
 def _chains(places: np.ndarray, along: np.ndarray) -> list[list[int]]:
@@ -147,7 +165,15 @@ def borders(
     segments = _candidates(jax.tree.map(lambda x: x.reshape(*plan.shape, *x.shape[1:]), attractors))
     along = np.argmax(nodes[segments[:, 0]] != nodes[segments[:, 1]], axis=1)
     size = abs(nodes[segments]).max(axis=1)[np.arange(len(segments)), along]
-    found = crossings.narrow(probe, nodes[segments], take(attractors, segments), rtol * size)
+    ends, allowed = nodes[segments], rtol * size
+    offered = np.full_like(ends, np.nan)
+    for i, axis in enumerate(plan.axes):
+        # A stimulus that ends moves no attractor, so any border along it is a basin boundary.
+        passes = axis.ref.owner == "stimulus" and trial.parts[axis.ref.position].ends
+        if passes and (rows := np.flatnonzero(along == i)).size >= _LEAST_SEARCHED:
+            problem = pose(trial, axis.name, (0, 1), None, None, rtol / 4, None, t_max, max_steps)
+            offered[rows] = _search(problem, places[1 - i], ends[rows], i, allowed[rows])
+    found = crossings.adopt(probe, ends, take(attractors, segments), allowed, offered)
     found, along = take((found, along), found.result != Result.no_switch)
     warn_of_failures(count_results(found.result), "points of the borders")
 

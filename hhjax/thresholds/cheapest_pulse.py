@@ -77,8 +77,13 @@ def _descend(objective: Callable[[np.ndarray], tuple[float, Any]], y: Any, rtol:
     solver, y = optx.BFGS(rtol=rtol**0.5, atol=rtol**0.5), jnp.asarray(y, dtype=float)
     scalar = jax.ShapeDtypeStruct((), y.dtype)
     state = solver.init(_tangent_plane, y, (y, y[0], y), {}, scalar, None, frozenset())
+    least = np.inf
     for _ in range(_MOST_EVALUATIONS):
         value, gradient = objective(np.asarray(state.y_eval, np.float64))
+        # Here what is left to gain is below the thresholds' own error, and no step could show it.
+        if value < least + 10 * rtol < np.inf and 0 < abs(gradient).max() < rtol**0.5:
+            return True
+        least = min(least, value)
         plane = (state.y_eval, np.asarray(value, y.dtype), np.asarray(gradient, y.dtype))
         y, state, done = _step(solver, y, state, plane)
         if done:

@@ -104,6 +104,23 @@ def narrow(
     return found
 
 
+def adopt(
+    probe: Probe, ends: np.ndarray, attractors: Attractor, allowed: np.ndarray, offered: np.ndarray
+) -> Brackets:
+    """`narrow`, but for the brackets whose `offered` ends, which may be NaN, prove to be right."""
+    found = Brackets(
+        offered.copy(), jax.tree.map(np.copy, attractors), np.zeros(len(ends), np.int8)
+    )
+    if (rows := np.flatnonzero(~np.isnan(offered).any(axis=(1, 2)))).size:
+        seen = _probe_rows(probe, offered[rows], 1 / _TIGHTENING)
+        agrees = is_known(seen) & (_nearer_second(take(attractors, rows), seen) == [False, True])
+        put(found.attractors, rows, seen)
+        found.result[rows[agrees.all(axis=1)]] = Result.ok
+    rest = np.flatnonzero(found.result != Result.ok)
+    put(found, rest, narrow(probe, ends[rest], take(attractors, rest), allowed[rest]))
+    return found
+
+
 def _confirm(
     tighter: Probe, found: Brackets, outer: np.ndarray, allowed: np.ndarray, sweeps: int
 ) -> np.ndarray:

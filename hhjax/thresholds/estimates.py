@@ -22,15 +22,15 @@ Each = Float[Any, "search kind side=2"]
 Grid = Float[Any, "*rest search place"]
 
 AGES = 4
-# A trend is the slope of log(residual / distance) against log(distance). It is usually this small;
-# the next differs from what it foretells by this share; and a residual's own noise is this share.
-_USUAL, _CHANGE, _NOISE = 0.2, 0.3, 1e-3
+# A trend is the slope of log(residual / distance) against log(distance). It is usually this small,
+# and so is the difference in that log between the two sides, or two searches.
+_USUAL = 0.35
+# A residual's own noise, as a share of it.
+_NOISE = 1e-3
 # It fades as a power of the distance: not at all on a slow manifold, and linearly at a bare saddle.
 _FADING = (0.0, 0.25, 1.0)
-# How far the slopes of the two sides, or of two searches, usually differ.
-_ALIKE = 0.15
-# The odds that a slope from another search holds, and that the two sides have one slope.
-_KNOWN_ODDS, _ALIKE_ODDS = 100.0, 2.0
+# The odds on a trend that holds over three solves, and on a slope from another search.
+_TREND_ODDS, _KNOWN_ODDS = 15.0, 100.0
 # The most that one fall of a residual counts for, which keeps the products in range.
 _MOST_FALL = 1e3
 # The probability is worked out on so many cells. They first crowd towards the ends, and then, a few
@@ -113,22 +113,18 @@ def _evidence(xp: Any, history: History, known: Each, places: Grid, widths: Grid
     trend, vague = (slope[1:] - slope[:-1]) / gap, (blur[:-1] - blur[1:] + _NOISE) / gap
     # A residual that falls a hundredfold does so by chance once in a hundred times.
     fresh = fit(trend, _USUAL + vague) * fall
-    wobble = abs(trend[1:]) * gap[1:] / gap[:-1] + _USUAL / 10
-    fits = [fit(trend[:-1], wobble + vague[:-1])]
+    own = _KNOWN_ODDS * fit(slope[0] - known, _USUAL / 2 + blur[0]) + fresh[0]
     for power in _FADING:
         rise = xp.expm1(power * gap) / gap if power else xp.ones_like(gap)
         told = rise[:-1] / rise[1:] * xp.exp(-power * gap[:-1]) * trend[1:]
-        fits.append(fit(trend[:-1] - told, _CHANGE * abs(told) + vague[:-1]))
-    older = fall[1] * (fresh[2] + 1)
-    own = sum(x[0] * (x[1] * older + fresh[1]) for x in fits) * fall[0] / len(fits) + fresh[0]
-    own += _KNOWN_ODDS * fit(slope[0] - known, _ALIKE + blur[0])
+        last, earlier = fit(trend[:-1] - told, abs(told) + vague[:-1]) * fall[:2]
+        own += _TREND_ODDS / len(_FADING) * last * (earlier * (fresh[2] + 1 / 3) + fresh[1] / 3)
 
     # At a saddle, a signed residual is one smooth function on both sides.
     near, x, both = slope[0, :SIGNED], distance[:2, 0], blur[0, 0, 0] + blur[0, 0, 1]
     step, bend = near[:, ::-1] - near, (slope[1, :SIGNED] - near) / (x[1] - x[0]) * x[0].sum(0)
-    alike = fit(step + bend, _CHANGE * abs(bend) + 3 * _NOISE + both).sum(axis=1)
-    alike += fit(step[:, 0], _ALIKE + both)
-    return 1 + own.mean(axis=0), 1 + _ALIKE_ODDS * alike.mean(axis=0)
+    alike = _TREND_ODDS * fit(step + bend, 2 * abs(bend) + 3 * _NOISE + both).sum(axis=1)
+    return 1 + own.mean(axis=0), 1 + (alike + fit(step[:, 0], _USUAL + both)).mean(axis=0)
 
 
 def _quantiles(xp: Any, edges: Grid, mass: Grid, levels: np.ndarray) -> Grid:

@@ -11,7 +11,7 @@ from .._util.arrays import in_batches, put, repeated, take
 from .._util.errors import Error, InputError, Result
 from .._util.labels import warn_of_failures
 from ..engine.jobs import Job, Setup, prepare
-from ..engine.runner import Layout
+from ..engine.runner import Layout, in_lanes
 from ..experiment.trial import Columns, ParameterRef, read
 from ..models.base import warn_of_jumps
 from . import criterion, search, slopes
@@ -23,6 +23,8 @@ Rows = Float[np.ndarray, "point number"]
 
 # A criterion's slopes are worked out for so many points at a time, where there are that many.
 _BATCH = 64
+# A search without a bracket takes about so many times the solves of one with.
+_SCAN_COST = 4
 
 
 class Points(NamedTuple):
@@ -112,6 +114,12 @@ def find(problem: Problem) -> Search:
     """In a direct call: one search for the goal's bracket, or for each if it has several."""
     count = problem.goal.bracket.size // 2
     return finder(problem, layout=Layout().for_batch(count))(np.empty((count, 0))).found
+
+
+def layout_for(problem: Problem, count: int, lanes: int | None) -> Layout:
+    """For so many searches, with a user's override."""
+    work = count * (_SCAN_COST if problem.scans else 1)
+    return Layout().for_batch(work) if lanes is None else in_lanes(lanes)
 
 
 def check_axes(problem: Problem, others: tuple[ParameterRef, ...]) -> None:

@@ -119,9 +119,9 @@ def pose(
     ends = as_floats("bracket", [0.0, limit] if bracket is None else bracket)
     if ends.shape != (2,):
         raise InputError(f"bracket must be two numbers, such as (0, 5), but is {bracket!r}.")
-    default = _ATOL_SHARE * rtol * abs(ends[1] - ends[0])
-    goal = Goal(ends, rtol, default if atol is None else as_scalar("atol", atol))
-    goal = goal._replace(first=own * (_FIRST_SHARE if when is None else _FIRST_CRITERION_SHARE))
+    first = own * (_FIRST_SHARE if when is None else _FIRST_CRITERION_SHARE)
+    default = _ATOL_SHARE * rtol * abs(first if bracket is None else ends[1] - ends[0])
+    goal = Goal(ends, rtol, default if atol is None else as_scalar("atol", atol), first)
     enforce(_goal_rules(goal))
     if when is None and ts is not None:
         raise InputError("ts= chooses the samples that when= sees, and there is no when=.")

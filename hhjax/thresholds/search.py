@@ -39,9 +39,9 @@ _WIDTH = 0.8
 # boundary itself, where it never ends.
 _CLEARANCE = 0.3
 # It also falls short by this share of the estimate's error, on the side whose residuals say more.
-_SHORTFALL = 0.2
+_SHORTFALL = 0.1
 # With one end this many times nearer to the root than the other, a guess goes so many errors past.
-_LOPSIDED, _BEYOND = 3000.0, 2.0
+_LOPSIDED, _BEYOND = 1e4, 2.0
 # After so many solves in a row with no progress the estimate is set aside. If only one side is
 # known, the distance from the first guess then grows by this factor.
 _MOST_IDLE, _GALLOP = 2, 30.0
@@ -245,9 +245,9 @@ def is_drift(apart: Reals, drift: Reals, width: Reals) -> Flags:
     return (apart < attractor.OTHER_KIND) & (apart <= _JUMP * drift * width)
 
 
-def _propose(search: Search, goal: Goal, estimate: Estimate) -> Reals:
+def _propose(search: Search, goal: Goal, estimate: Estimate, tolerance: Reals) -> Reals:
     xp, ends, root = namespace(search), search.ends, estimate.root
-    tolerance, onward = goal.allowed(root), xp.sign(goal.bracket[:, 1] - goal.bracket[:, 0])
+    onward = xp.sign(goal.bracket[:, 1] - goal.bracket[:, 0])
     clear, lead = _CLEARANCE * tolerance, estimate.evidence[:, 1] - estimate.evidence[:, 0]
     short = _SHORTFALL * xp.minimum(abs(lead) / 2, 1) * estimate.error
     proposal = root + xp.where(lead > 0, onward, -onward) * xp.maximum(short, clear)
@@ -294,9 +294,12 @@ def update(before: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search
     value, gap = estimate.root, attractor.distance(*ends.attractors)
     jumps = ~is_drift(gap, xp.where(search.drift >= 0, search.drift, np.inf), width)
     exhausted = width <= 4 * np.finfo(real()).eps * abs(last)
-    closed = ends.solved.all(1) & (exhausted | (jumps & (width <= _WIDTH * tolerance)))
-    is_first = xp.isnan(search.earlier)
-    error = xp.maximum(value - low, high - value) + abs(value - search.earlier) / _GAIN
+    is_first, shift = xp.isnan(search.earlier), abs(value - search.earlier) / _GAIN
+    error = xp.maximum(value - low, high - value) + shift
+    # A narrower bracket is cheaper than another round, if the integration error leaves room for it.
+    roomy = shift < _WIDTH * tolerance
+    narrow = (width <= _WIDTH * tolerance) & ~(roomy & (error > tolerance))
+    closed = ends.solved.all(1) & (exhausted | (jumps & narrow))
     good = (error <= tolerance) | (search.accuracy <= tightest_rtol())
     ended = closed | (is_first & jumps & (estimate.error < tolerance))
 
@@ -309,9 +312,9 @@ def update(before: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search
 
     slope = estimates.slopes(search.history, value, xp.minimum(estimate.error, width))
     slope = xp.where(slope > 0, slope, search.prior.slopes)
-    halved = (width < 0.6 * before.ends.width) | (estimate.error < before.doubt / 2)
+    halved = (width < 0.6 * before.ends.width) | ~(estimate.error >= before.doubt / 2)
     search = search._replace(idle=xp.where(halved | (before.known < 2), 0, before.idle + 1))
-    proposal = _propose(search, goal, estimate)
+    proposal = _propose(search, goal, estimate, tolerance - xp.where(roomy, shift, 0))
     search = search._replace(result=result, solves=search.solves + 1, value=value, error=error)
     onward = search._replace(next=proposal, doubt=estimate.error)
     tighter = _restart(search, goal, Prior(value, tolerance / 4, slope))._replace(

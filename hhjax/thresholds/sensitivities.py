@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._util.errors import InputError
+from .._util.errors import InputError, Result
 from .._util.labels import labelled, per
 from ..experiment.trial import Trial, locate, locate_all, names, read, require_trial, unit, write
 from .threshold import threshold
@@ -47,19 +47,23 @@ def sensitivities(
     places = locate_all(trial, by)
     if not places or place in places:
         raise InputError(f"by= needs at least one name, and not {name} itself, but is {by}.")
-    found = threshold(trial, name, bracket, **options)
 
-    def value(numbers: list[Any]) -> Any:
+    def search(numbers: list[Any]) -> tuple[Any, Any]:
         moved = write(trial, dict(zip(places, numbers, strict=True)))
-        return threshold(moved, name, bracket, **options).value
+        found = threshold(moved, name, bracket, **options)
+        return found.value, (found.value, found.result)
 
-    settings = [read(trial, at) for at in places]
-    derivative, own = np.array(jax.jacfwd(value)(settings)), unit(trial, place)
+    settings, own = [read(trial, at) for at in places], unit(trial, place)
+    derivative, (value, result) = jax.jacfwd(search, has_aux=True)(settings)
+    # A direct call says why a search has failed, and shows a criterion finer samples.
+    if result != Result.ok or options.get("when"):
+        value = threshold(trial, name, bracket, **options).value
+    derivative, value = np.array(derivative), np.float64(value)
     data = {
         "derivative": ("parameter", derivative),
-        "elasticity": ("parameter", derivative * settings / (found.value or np.nan)),
+        "elasticity": ("parameter", derivative * settings / (value or np.nan)),
         "setting": ("parameter", settings),
-        "threshold": ((), found.value, {"long_name": name, **labelled(own)}),
+        "threshold": ((), value, {"long_name": name, **labelled(own)}),
     }
     units = ("parameter", [per(own, unit(trial, at)) for at in places])
     return xr.Dataset(data, {"parameter": by, "unit": units}, {"model": type(trial.model).__name__})

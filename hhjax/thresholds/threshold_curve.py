@@ -9,7 +9,7 @@ import xarray as xr
 from .._util import progress as bars
 from .._util.arrays import join
 from .._util.labels import count_results, labelled
-from ..engine.runner import Layout, in_lanes, queue_length
+from ..engine.runner import queue_length
 from ..experiment.trial import Trial
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
@@ -64,7 +64,7 @@ def threshold_curve(
     plan = design(trial, axes, True, variables.RESERVED)
     others, table = tuple(plan.columns()), np.stack(list(plan.columns().values()), axis=1)
     points.check_axes(problem, others)
-    layout = Layout().for_batch(plan.size) if lanes is None else in_lanes(lanes)
+    layout = points.layout_for(problem, plan.size, lanes)
     finder, parts = points.finder(problem, others, others, layout), []
     with bars.bar(progress, plan.size, "points") as report:
         if problem.scans:

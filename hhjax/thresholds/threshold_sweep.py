@@ -11,7 +11,7 @@ import xarray as xr
 from jax.extend.core import ClosedJaxpr
 
 from .._util.errors import InputError
-from ..engine.runner import Layout, in_lanes
+from ..engine.runner import Layout
 from ..experiment.trial import Columns, ParameterRef, Trial, locate_all
 from ..sweeps import description
 from ..sweeps.design import design, from_table
@@ -93,7 +93,7 @@ def threshold_sweep(
             must be traceable by JAX.
         store: As in `sweep`; so are `client` and `progress`.
         lanes: The searches that run side by side on each core or device. By default as in `sweep`,
-            and 1 for fewer than 64 cells.
+            and 1 for a few cells.
 
     Returns:
         `value`, `error`, `solves` and `result` as in `threshold`. With `slopes`, also `slope` along
@@ -110,7 +110,7 @@ def threshold_sweep(
     by = dict(zip(names, locate_all(trial, names), strict=True))
     if problem.place in by.values():
         raise InputError(f"{name} is the number being searched, so it has no slope by itself.")
-    layout = Layout().for_batch(plan.size) if lanes is None else in_lanes(lanes)
+    layout = points.layout_for(problem, plan.size, lanes)
     task = _Task(problem, tuple(by.values()), layout)
     if when is not None and (by or store is not None) and task.traced() is None:
         raise InputError(

@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 
 import hhjax as hh
 from tests.protocols import PROTOCOLS
-from tests.toys import LATCH, latch_threshold
+from tests.toys import LATCH, Washboard, latch_threshold
 
 
 @pytest.mark.parametrize(
@@ -12,7 +14,12 @@ from tests.toys import LATCH, latch_threshold
 )
 def test_a_hundred_onsets_across_one_cycle(protocol, bracket, first, period):
     trial, onsets = PROTOCOLS[protocol], first + period * np.arange(100) / 100
-    curve = hh.threshold_curve(trial, "amplitude", bracket, {"onset": onsets})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        curve = hh.threshold_curve(trial, "amplitude", bracket, {"onset": onsets})
+    gaps = int(curve.value.isnull().sum())
+    assert [str(x.message).split(".")[0] for x in caught] == (
+        [f"{gaps} of 100 points have no threshold"] if gaps else []
+    )
     assert curve.solves.median() <= 5
     assert set(curve.result.values) <= {hh.Result.ok, hh.Result.no_switch}
     assert curve.value.count() > 60
@@ -31,7 +38,7 @@ def test_a_hundred_onsets_across_one_cycle(protocol, bracket, first, period):
 
 def test_strength_duration_in_any_order_with_gaps_and_bad_values():
     durations = [2, 0.01, np.nan, 1, -1, 1.5, 2]
-    with pytest.warns(UserWarning, match="2 invalid"):
+    with pytest.warns(UserWarning, match="2 invalid"), pytest.warns(match="1 of 7 points"):
         curve = hh.threshold_curve(LATCH, "amplitude", (0, 3), {"duration": durations})
     names = [hh.Result(code).name for code in curve.result.values]
     assert names == ["ok", "no_switch", "invalid", "ok", "invalid", "ok", "ok"]
@@ -46,6 +53,20 @@ def test_a_surface():
     np.testing.assert_allclose(surface.value, exact, rtol=1e-6)
     by_edge = (latch_threshold(1.1, 0.1001) - latch_threshold(1.1, 0.0999)) / 2e-4
     assert surface.slope.sel(edge=0.1, duration=1.1, by="edge") == pytest.approx(by_edge, rel=1e-4)
+
+
+@pytest.mark.parametrize("lanes", [None, 32])
+def test_a_curve_keeps_to_its_branch_where_the_bracket_holds_more(lanes):
+    # The boundaries lie at `shift` plus each odd number, so they slide through the bracket.
+    trial, shifts = hh.Trial(Washboard(), t1=1), np.linspace(0, 2.6, 27)
+    curve = hh.threshold_curve(trial, "y0.V", (-0.8, 4.1), {"shift": shifts}, lanes=lanes)
+    start = float(curve.value[0])
+    inside = start + shifts < 4.1
+    assert inside.sum() > 8
+    np.testing.assert_allclose(curve.value[inside], (start + shifts)[inside], rtol=1e-6)
+    np.testing.assert_allclose(curve.slope[inside], 1, rtol=1e-4)
+    alone = hh.threshold_sweep(trial, "y0.V", (-0.8, 4.1), {"shift": shifts}, lanes=lanes)
+    assert abs(alone.value - curve.value)[inside].max() > 1
 
 
 def test_the_searched_name_cannot_be_an_axis():
