@@ -76,11 +76,11 @@ class Cell:
         )
         return max((float(t) for t in spans["start"] if t <= t1), default=np.nan)
 
-    def bisect(self, rtol: float, onset: float) -> float:
+    def bisect(self, rtol: float, onset: float, duration: float) -> float:
         """The SCN's silencing threshold to 1e-6. A run is silent if it has no late spike."""
 
         def silent(amplitude: float) -> bool:
-            return self.last_spike(rtol, onset + 1400, amplitude, onset, 40) < onset + 900
+            return self.last_spike(rtol, onset + 1400, amplitude, onset, duration) < onset + 900
 
         low, high = 0.0, 5.0
         if silent(low) or not silent(high):
@@ -108,11 +108,11 @@ def sweeps(name: str, stride: int, exact: list[float]) -> dict[str, Any]:
     return ladder(run, exact, RTOLS) | {"compile": seconds}
 
 
-def thresholds(onsets: list[float], exact: list[float]) -> tuple[float, float]:
+def thresholds(pulses: list[list[float]], exact: list[float]) -> tuple[float, float]:
     """Seconds for each threshold, at the loosest tolerance that gets them all to 1e-6; and that."""
     cell = Cell("scn")
     for rtol in (1e-7, 3e-8, 1e-8, 3e-9, 1e-9, 3e-10, 1e-10):
-        seconds, found = timed(lambda rtol=rtol: [cell.bisect(rtol, t) for t in onsets], 1)
+        seconds, found = timed(lambda rtol=rtol: [cell.bisect(rtol, *x) for x in pulses], 1)
         if np.allclose(found, exact, rtol=1e-6, atol=0):
-            return seconds / len(onsets), rtol
+            return seconds / len(pulses), rtol
     raise RuntimeError(f"Bisection gives {found}, and hhjax {exact}.")

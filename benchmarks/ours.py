@@ -1,7 +1,5 @@
 """hhjax on the workloads, called as a user calls it."""
 
-import resource
-import sys
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +14,7 @@ import hhjax as hh
 from hhjax._util import workers
 from tests.protocols import THRESHOLDS, trial_of
 
-from .harness import timed
+from .harness import peak_memory, timed
 from .workloads import MAP_FILE, RTOLS, WORKLOADS, Workload, error, ladder
 
 PULSED = hh.Trial(hh.models.SCN(), hh.Pulse(2.5, 1680, 40), t1=4000)
@@ -128,12 +126,7 @@ def stored(side: int) -> dict[str, float]:
         path = Path(folder) / "map.zarr"
         seconds, _ = timed(lambda: hh.sweep(trial, axes, store=path), 1)
         disk = sum(file.stat().st_size for file in path.rglob("*"))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "seconds": seconds,
-        "disk": disk,
-        "peak": peak * (1 if sys.platform == "darwin" else 1024),
-    }
+    return {"seconds": seconds, "disk": disk, "peak": peak_memory()}
 
 
 def single_precision() -> dict[str, float]:

@@ -96,18 +96,47 @@ def scaling(out: Path) -> Iterator[Row]:
 
 def thresholds(out: Path) -> Iterator[Row]:
     ours = isolated("ours.threshold")
-    theirs, rtol = isolated("myokit_peer.thresholds", [1680], [ours["value"]])
+    theirs, rtol = isolated("myokit_peer.thresholds", [[1680, 40]], [ours["value"]])
     detail = f"{1e3 * ours['direct']:.0f} ms against {1e3 * theirs:.0f} ms at rtol {rtol:g}"
     yield Row("Threshold: times bisection under Myokit", theirs / ours["direct"], ">=", 3, detail)
     yield Row("Threshold: its gradient over itself", ours["grad"] / ours["jit"], "<=", 1.5)
     onsets = np.linspace(1600, 1920, 100).tolist()
     seconds, values, solves = isolated("ours.curve", onsets)
-    theirs, rtol = isolated("myokit_peer.thresholds", onsets[5::10], values[5::10])
+    theirs, rtol = isolated(
+        "myokit_peer.thresholds", [[t, 40] for t in onsets[5::10]], values[5::10]
+    )
     detail = (
         f"{seconds:.2f} s, median {solves:g} solves, against {100 * theirs:.0f} s at rtol {rtol:g}"
     )
     yield Row(
         "Curve of 100: times bisection, one core each", 100 * theirs / seconds, ">=", 10, detail
+    )
+
+
+def populations(out: Path) -> Iterator[Row]:
+    for name, target in (("map", 4), ("cells", 5)):
+        found = isolated("searches.against_bisection", name)
+        ours, detail = found["sweep"], f"{found['sweep']:.2f} s against {found['bisection']:.1f} s"
+        text = f"256 thresholds, {name}: times bisection by sweeps"
+        yield Row(text, found["bisection"] / ours, ">=", target, detail)
+        if name == "map":
+            ratio, detail = found["bisection"] / found["curve"], f"{found['curve']:.2f} s"
+            yield Row("  as a surface, with both slopes", ratio, ">=", target, detail)
+            theirs, rtol = isolated("myokit_peer.thresholds", found["pulses"], found["values"])
+            detail = f"{256 * theirs:.0f} s at rtol {rtol:g}"
+            yield Row("  times bisection under Myokit", 256 * theirs / ours, ">=", 50, detail)
+    drawn, hard = isolated("searches.solves", cores=None)
+    yield Row("Solves to 1e-8, 200 random cases: median", np.median(drawn).item(), "<=", 9)
+    yield Row("  95th percentile", np.percentile(drawn, 95).item(), "<=", 16)
+    yield Row("Solves to 1e-6, hard cells: median", np.median(hard).item(), "<=", 12, str(hard))
+
+
+def stored_thresholds(out: Path) -> Iterator[Row]:
+    small, big = (isolated("searches.stored", side, cores=None) for side in (10, 100))
+    text, detail = "100,000 stored thresholds over 10,000", f"{big['seconds']:.0f} s"
+    yield Row(f"{text}: time", big["seconds"] / small["seconds"], "<=", 11, detail)
+    yield Row(
+        "  peak memory", big["peak"] / small["peak"], "<=", 1.3, f"{big['peak'] / 1e9:.2f} GB"
     )
 
 
@@ -131,5 +160,15 @@ def float32(out: Path) -> Iterator[Row]:
 
 PARTS = {
     part.__name__: part
-    for part in (sweeps, scaling, thresholds, startup, experiments, large, float32)
+    for part in (
+        sweeps,
+        scaling,
+        thresholds,
+        populations,
+        startup,
+        experiments,
+        large,
+        stored_thresholds,
+        float32,
+    )
 }

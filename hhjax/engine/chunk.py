@@ -106,7 +106,9 @@ def run(
             (*_, taken), (t, y, change), after = jax.jvp(smooth, start, changes, has_aux=True)
             growth, steps = moved.growth, [taken, change]
             if plan.outcome:
-                growth = tangent.grow(moved, before, after, now.scale, target.outlook.over, began)
+                grown = tangent.grow(moved, before, after, now.scale, target.outlook.over, began)
+                # How often a paused lane comes by here depends on its neighbours.
+                growth = jnp.where(stepping.is_going(before, target.active), grown, growth)
             moved = Tangent(t, y, growth)
         if log:  # A loop is the one kind of branch for which XLA does not copy the log.
             times = target.sampled.astype(np.int32) if plan.on_cpu else 1

@@ -101,10 +101,10 @@ def _evidence(xp: Any, history: History, known: Each, places: Grid, widths: Grid
         share = usual / (usual * usual + miss * miss)
         return xp.fmax(share * xp.sqrt(share * usual), 0)
 
-    distance = abs(history.points.transpose(2, 1, 0)[:, None, ..., None] - places)
-    residuals = history.residuals.transpose(3, 1, 2, 0)[..., None]
+    distance = abs(history.points.transpose(2, 1, 0).copy()[:, None, ..., None] - places)
+    residuals = history.residuals.transpose(3, 1, 2, 0).copy()[..., None]
     fall = xp.minimum(xp.fmax(residuals[1:] / residuals[:-1], 0), _MOST_FALL)
-    logs = (xp.log(residuals), xp.log(known).transpose(1, 2, 0)[..., None])
+    logs = (xp.log(residuals), xp.log(known.transpose(1, 2, 0).copy())[..., None])
     distance, blur, fall, logs, known = (
         x.astype(np.float32) for x in (distance, widths / (2 * distance), fall, *logs)
     )

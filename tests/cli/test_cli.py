@@ -37,6 +37,19 @@ def test_threshold(capsys):
     assert "µA/cm²" in run(capsys, f"threshold {PYRAMIDAL} --vary amplitude=0:-20")
 
 
+def test_the_weakest_pulse_and_a_sweep_of_thresholds(capsys, tmp_path):
+    assert "= -8.98994" in run(capsys, f"threshold {PYRAMIDAL} --vary amplitude")
+    line = f"threshold-sweep {PYRAMIDAL} --vary amplitude=0:-20 --slope g_K"
+    found = json.loads(run(capsys, f"{line} --axis onset=204,206 --json --plot {tmp_path}/a.png"))
+    assert found["value"] == pytest.approx([-8.98994455, -14.89766421], rel=1e-6)
+    assert (found["by"], np.shape(found["slope"])) == (["g_K"], (2, 1))
+    (tmp_path / "cells.csv").write_text("cell,onset\na,198\nb,200\n")
+    files = f"--store {tmp_path}/s.zarr --out {tmp_path}/s.csv --plot {tmp_path}/b.png"
+    text = run(capsys, f"{line} --trials {tmp_path}/cells.csv {files}")
+    assert "2 cells: 2 ok\namplitude from -4.5905" in text
+    assert pd.read_csv(tmp_path / "s.csv")["cell"].tolist() == ["a", "b"]
+
+
 def test_attractors_and_bifurcations(capsys, tmp_path):
     text = run(capsys, f"attractors squid --step 8 --plot {tmp_path}/found.png")
     assert text.startswith("bistable: steady and oscillating")

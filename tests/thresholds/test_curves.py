@@ -59,13 +59,13 @@ def test_a_surface():
 def test_a_curve_keeps_to_its_branch_where_the_bracket_holds_more(lanes):
     # The boundaries lie at `shift` plus each odd number, so they slide through the bracket.
     trial, shifts = hh.Trial(Washboard(), t1=1), np.linspace(0, 2.6, 27)
-    curve = hh.threshold_curve(trial, "y0.V", (-0.8, 4.1), {"shift": shifts}, lanes=lanes)
+    curve = hh.threshold_curve(trial, "y0.V", (-0.83, 4.14), {"shift": shifts}, lanes=lanes)
     start = float(curve.value[0])
-    inside = start + shifts < 4.1
+    inside = start + shifts < 4.14
     assert inside.sum() > 8
     np.testing.assert_allclose(curve.value[inside], (start + shifts)[inside], rtol=1e-6)
     np.testing.assert_allclose(curve.slope[inside], 1, rtol=1e-4)
-    alone = hh.threshold_sweep(trial, "y0.V", (-0.8, 4.1), {"shift": shifts}, lanes=lanes)
+    alone = hh.threshold_sweep(trial, "y0.V", (-0.83, 4.14), {"shift": shifts}, lanes=lanes)
     assert abs(alone.value - curve.value)[inside].max() > 1
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import hhjax as hh
+from hhjax.thresholds import crossings
 from tests.protocols import PROTOCOLS
 from tests.toys import LATCH, Latch, latch_threshold
 
@@ -35,6 +36,18 @@ def test_a_border_is_one_ordered_curve_through_exact_points():
     exact = [latch_threshold(duration) for duration in found.duration.values]
     np.testing.assert_allclose(found.amplitude, exact, rtol=2e-6)
     assert len(hh.plot.borders(found).lines) == 1
+
+
+def test_a_long_border_is_found_by_the_gradient(monkeypatch):
+    narrowed, narrow = [], crossings.narrow
+    monkeypatch.setattr(crossings, "narrow", lambda *x: narrowed.append(len(x[1])) or narrow(*x))
+    axes = {"duration": np.linspace(1, 2, 40), "amplitude": [0.5, 1.0, 1.5]}
+    found = hh.borders(LATCH, axes)
+    assert (found.sizes["point"], narrowed) == (41, [1])
+    exact = np.array([latch_threshold(duration) for duration in found.duration.values])
+    np.testing.assert_allclose(found.amplitude, exact, rtol=1e-6)
+    along = (found.searched == "amplitude").values
+    assert ((found.bracket[:, 0] < exact) & (exact < found.bracket[:, 1]))[along].all()
 
 
 def test_the_vibrissa_switching_region():

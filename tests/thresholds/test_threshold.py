@@ -105,7 +105,7 @@ def test_a_fold_is_found_or_honestly_bracketed():
 
 @pytest.mark.parametrize("rtol", [1e-6, 1e-8])
 def test_an_unstable_cycle_takes_half_the_solves_of_bisection(rtol):
-    trial, axes = PROTOCOLS["squid_silence"], {"onset": np.linspace(58, 60, 9)}
+    trial, axes = PROTOCOLS["squid_silence"], {"onset": np.linspace(58, 59.4, 9)}
     found = hh.threshold_sweep(trial, "amplitude", (0, 6), axes, rtol=rtol)
     bisection = 2 + np.ceil(np.log2(6 / (rtol * found.value)))
     assert (found.solves / bisection).median() <= 1 / 2

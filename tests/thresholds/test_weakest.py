@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hhjax as hh
+from tests.hard_cells import CASES
 from tests.protocols import PROTOCOLS
 from tests.toys import LATCH, Latch, Leak, Rings, latch_threshold
 
@@ -88,3 +89,12 @@ def test_the_cheapest_pulse():
 def test_what_cannot_do_without_a_bracket(trial, name, message):
     with pytest.raises(hh.InputError, match=message):
         hh.threshold(trial, name)
+
+
+def test_a_burster_that_only_a_window_of_pulses_silences():
+    trial, _, weakest = CASES["leech4_off_weak_3.5"]
+    trial = trial.replace(amplitude=-0.2)
+    with pytest.warns(match="1 of 1 points have no threshold.*window may lie between"):
+        hh.threshold_curve(trial, "amplitude", (0, -0.2), {"onset": [3.5]})
+    found = hh.threshold_curve(trial, "amplitude", None, {"onset": [3.5]})
+    assert found.value.item() == pytest.approx(weakest, rel=1e-6)
