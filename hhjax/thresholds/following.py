@@ -1,10 +1,11 @@
 """One branch of a threshold followed along a line, with many searches under way at once.
 
-Every eighth point is searched from the whole bracket, and the gaps are halved from the values and
+A few points are searched from the whole bracket, and the gaps are filled in from the values and
 slopes on either side. Then each point that does not continue the one before it is searched again
 from that one. So the curve keeps to the branch that a walk from its start would have kept to.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._util.arrays import put, take
 from .._util.errors import Result
 from .points import Finder, Points
 
-_STRIDES = (8, 4, 2, 1)
+_STRIDES = (16, 4, 1)
 # A guess is taken to be off by this share of the last term in it.
 _SPREAD = 0.1
 # Two points are on one branch if their mean slope explains the change between them, to within
@@ -77,9 +78,9 @@ def follow(finder: Finder, table: np.ndarray, length: int, report: Callable[[int
     rows = lines[:, done].ravel()
     put(points, rows, finder(table[rows]))
     report(len(rows))
-    for stride in _STRIDES[1:]:
+    for wide, stride in itertools.pairwise(_STRIDES):
         if (new := places[~done & (places % stride == 0)]).size:
-            around = (new - stride, new, np.minimum(new + stride, length - 1))
+            around = (new // wide * wide, new, np.minimum((new // wide + 1) * wide, length - 1))
             left, rows, right = (lines[:, x].ravel() for x in around)
             hint = (take(points.found, left), *_between(points, left, rows, right))
             put(points, rows, finder(table[rows], hint))

@@ -87,7 +87,10 @@ class _Searcher:
         job = phase.timed(self.runner, job, table, self.phased)
         leads = (fork > job.parameters[:, T0]) & (found.accuracy != now.accuracy)
         solve = job._replace(start=found.lead).having(until=-np.inf, verdict_rtol=VERDICT_RTOL)
-        solve = solve.at_tolerance(search.next_accuracy(now)).having(easing=_EASING * abs(now.next))
+        rtol = search.next_accuracy(now)
+        solve = solve.at_tolerance(rtol).having(
+            easing=_EASING * abs(now.next) * now.accuracy / rtol
+        )
         lead = job.without(self.later).having(until=fork)
         record = self.runner(choose(leads, lead, solve), table).record
         if xp is np and np.all(leads & (record.result == Result.ok)):

@@ -1,6 +1,7 @@
 """Whole traces in a direct call, where their length can follow the run."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def runs(runner: Runner, jobs: Job, table: Table, at_table: bool) -> Iterator[Ru
             yield run._replace(traces=run.traces._replace(samples=samples[kept]))
 
 
-def solution(run: Runs, trial: Trial, ts: np.ndarray | None) -> Solution:
+def solution(run: Runs, trial: Trial, ts: Any) -> Solution:
     """Of a run that succeeded."""
     record, (spikes, samples), _ = run
     ts = np.clip(samples[:, 0].astype(float), trial.t0, trial.t1) if ts is None else ts
