@@ -154,11 +154,13 @@ def best(history: History, prior: Prior, ends: Sides) -> Estimate:
         shares = sides / sides.max(axis=2, keepdims=True)
         return xp.fmax(before * shares[0] * shares[1] * alike, tiny), sides
 
-    def gather(edges: Grid) -> Grid:
-        return _quantiles(xp, edges, weigh(edges)[0] ** 0.7, _LEVELS).astype(edges.dtype)
+    def gather(state: tuple[Grid, ...]) -> tuple[Grid, ...]:
+        mass, sides = weigh(edges := state[0])
+        return _quantiles(xp, edges, mass**0.7, _LEVELS).astype(ends.dtype), edges, mass, sides
 
-    edges = repeat(_PASSES - 1, gather, xp.zeros_like(start) + _FIRST_EDGES.astype(ends.dtype))
-    mass, sides = weigh(edges)
+    edges = xp.zeros_like(start) + _FIRST_EDGES.astype(ends.dtype)
+    blank = (edges, edges, edges[:, 1:], xp.zeros((2, len(ends), _CELLS), np.float32))
+    _, edges, mass, sides = repeat(_PASSES, gather, blank)
     low, root, high = _quantiles(xp, edges, mass, np.array([0.15, 0.5, 0.85])).T * width[:, 0]
     evidence = (xp.log(sides) * mass).sum(axis=2) / mass.sum(axis=1)
     return Estimate(ends[:, 0] + xp.where(root == root, root, 0), abs(high - low) / 2, evidence.T)
