@@ -2,6 +2,7 @@
 
 import os
 import queue
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -29,10 +30,16 @@ def devices() -> list[Any]:
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
-def share(work: Callable[[Job], T], jobs: Sequence[Job], threads: int | None = None) -> list[T]:
+def share(
+    work: Callable[[Job], T],
+    jobs: Sequence[Job],
+    threads: int | None = None,
+    stop: threading.Event | None = None,
+) -> list[T]:
     """`work(job)` for each job, in so many `threads` or in as many as can run.
 
-    Each thread has a default device of its own. An error or Ctrl-C drops the jobs not yet begun.
+    Each thread has a default device of its own. An error or Ctrl-C drops the jobs not yet begun,
+    and sets `stop` for those under way.
     """
     threads = min(threads or count(), count(), len(jobs))
     if threads <= 1:
@@ -53,4 +60,6 @@ def share(work: Callable[[Job], T], jobs: Sequence[Job], threads: int | None = N
     try:
         return list(pool.map(run, jobs))
     finally:
+        if stop:
+            stop.set()
         pool.shutdown(cancel_futures=True)

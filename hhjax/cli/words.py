@@ -196,7 +196,7 @@ _TRIAL_OPTIONS = (
 VARY = click.option("--vary", type=BRACKET, required=True, help="What to search, and between what.")
 SEARCH = click.option(
     "--vary",
-    type=_Search("NAME[=FROM:TO]", BRACKET.read),
+    type=_Search("NAME=FROM:TO|NAME", BRACKET.read),
     required=True,
     help="What to search, and between what. amplitude or duration alone finds the weakest pulse.",
 )

@@ -1,6 +1,7 @@
 """Searches for a change of outcome, joined to the engine's runs that feed them."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -105,15 +106,19 @@ class _Searcher:
         lanes, threads = layout.lanes or 1, layout.threads or workers.count()
         alone = dataclasses.replace(self, runner=self.runner.but(layout=layout._replace(threads=1)))
 
+        stop = threading.Event()
+
         def finish(rows: np.ndarray) -> None:
             while (rows := rows[found.search.result[rows] == Result.pending]).size:
+                if stop.is_set():
+                    return
                 # All begin each round together, so that lead-ins that are alike are run once.
                 due = rows[found.search.accuracy[rows] > found.search.accuracy[rows].max() / 2]
                 put(found, due, alone._advance(take(question._replace(found=found), due), table))
 
         threads = min(threads, -(-count // lanes))
         shares = threads * -(-count // (threads * _FILLS * max(lanes, 32)))
-        workers.share(finish, [np.arange(i, count, shares) for i in range(shares)], threads)
+        workers.share(finish, [np.arange(i, count, shares) for i in range(shares)], threads, stop)
         return found
 
     def stage(self, question: _Question, table: Table, platform: str | None) -> Found:

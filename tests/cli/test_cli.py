@@ -126,6 +126,7 @@ def test_float32_finishes_and_says_what_was_relaxed():
     assert found["value"] == pytest.approx(2.49148739, rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:1 of 2 points have no threshold")
 def test_curve_and_windows(capsys, tmp_path):
     line = f"curve {PYRAMIDAL} --vary amplitude=0:-10 --axis onset=204,206"
     found = json.loads(run(capsys, f"{line} --json --out {tmp_path}/c.nc --plot {tmp_path}/c.png"))

@@ -69,7 +69,8 @@ def test_an_accelerators_layout_gives_the_same_answers():
     np.testing.assert_array_equal(wide.switched, usual.switched)
     np.testing.assert_allclose(wide.final, usual.final, atol=1e-5)
     durations = [0.01, 1, 1.5, 2, 2.5]
-    curve = hh.threshold_curve(LATCH, "amplitude", (0, 3), {"duration": durations}, lanes=4)
+    with pytest.warns(match="1 of 5 points have no threshold"):
+        curve = hh.threshold_curve(LATCH, "amplitude", (0, 3), {"duration": durations}, lanes=4)
     exact = [np.nan, *map(latch_threshold, durations[1:4])]
     np.testing.assert_allclose(curve.value[:4], exact, rtol=1e-6)
     assert (curve.slope[1:] < 0).all()

@@ -1,3 +1,6 @@
+import itertools
+import time
+
 import jax
 import numpy as np
 import pandas as pd
@@ -6,6 +9,7 @@ import xarray as xr
 from distributed import Client
 
 import hhjax as hh
+from hhjax.thresholds import solving
 from hhjax.thresholds import threshold_sweep as module
 from tests.protocols import PROTOCOLS
 from tests.toys import LATCH, Leak, latch_threshold
@@ -142,3 +146,19 @@ def test_vmap_runs_the_same_searches():
 def test_bad_input(axes, options, message):
     with pytest.raises(hh.InputError, match=message):
         latch(axes, **options)
+
+
+def test_an_interrupt_stops_the_searches_of_other_threads(monkeypatch):
+    calls, advance = itertools.count(), solving._Searcher._advance
+
+    def interrupted(searcher, question, table):
+        next(calls)
+        if (question.job.parameters == 1.25).any():
+            raise KeyboardInterrupt
+        time.sleep(0.2)
+        return advance(searcher, question, table)
+
+    monkeypatch.setattr(solving._Searcher, "_advance", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        hh.threshold_sweep(LATCH, "amplitude", None, {"duration": [1.25, 2]})
+    assert next(calls) < 10
