@@ -16,7 +16,7 @@ from .._util.errors import Result
 from .points import Finder, Points
 
 _STRIDES = (16, 4, 1)
-# A guess is taken to be off by this share of the last term in it.
+# A guess is taken to be off by this share of the last term in it, and a cubic by its square.
 _SPREAD = 0.1
 # Two points are on one branch if their mean slope explains the change between them, to within
 # these shares of the change in that slope and of the slope itself.
@@ -48,7 +48,7 @@ def _between(
     bends = (1 - share) * (first * (b - a) - rise) - share * (second * (b - a) - rise)
     bend = share * (1 - share) * bends
     guess = low + share * rise + np.nan_to_num(bend)
-    spread = _SPREAD * abs(np.where(np.isnan(bend), rise, bend))
+    spread = _SPREAD * abs(np.where(np.isnan(bend), rise, _SPREAD * bend))
     onward = _onward(points, left, rows)
     return np.where(guess == guess, guess, onward[0]), np.where(guess == guess, spread, onward[1])
 

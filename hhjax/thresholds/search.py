@@ -35,6 +35,8 @@ _ROUGH_SHARE, _ROUGHEST = 1e-4, 3e-6
 _TIGHTENING, _GAIN = 30.0, 5.0
 # The share of the tolerance that the bracket may use; the rest is for the integration error.
 _WIDTH = 0.8
+# The first round ends once its estimate is good to so many tolerances.
+_ROUGH_ROOT = 2.0
 # Each guess keeps this share of the tolerance away from the estimate, so that no run sits on the
 # boundary itself, where it never ends.
 _CLEARANCE = 0.3
@@ -301,7 +303,7 @@ def update(before: Search, goal: Goal, verdict: Verdict, signed: bool) -> Search
     narrow = (width <= _WIDTH * tolerance) & ~(roomy & (error > tolerance))
     closed = ends.solved.all(1) & (exhausted | (jumps & narrow))
     good = (error <= tolerance) | (search.accuracy <= tightest_rtol())
-    ended = closed | (is_first & jumps & (estimate.error < tolerance))
+    ended = closed | (is_first & jumps & (estimate.error < _ROUGH_ROOT * tolerance))
 
     # With one side unsolved, an empty bracket means that the search has run into the user's end.
     same = (search.known == 2) & (~attractor.differ(*ends.attractors) | (width == 0))
