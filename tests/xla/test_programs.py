@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import hhjax as hh
+from hhjax._util import workers
+from hhjax._util.values import is_direct
 from hhjax._xla import cache, kernel
 from tests.toys import LATCH
 
@@ -86,6 +88,8 @@ def test_calls_and_stimuli_share_programs(compilations):
 
     hh.threshold(LATCH, "amplitude", (0, 3))
     hh.sweep(LATCH, {"amplitude": [1]})
+    # The check for a transformation compiles an empty function, once more for worker threads.
+    workers.share(is_direct, [0, 1])
     compilations.clear()
     known = set(programs._programs)
     times = np.linspace(0, 1, 3000)
