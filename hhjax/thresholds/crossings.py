@@ -55,6 +55,11 @@ def _nearer_second(ends: Attractor, found: Attractor) -> np.ndarray:
     return attractor.distance(found, second) < attractor.distance(found, first)
 
 
+def _straddles(ends: Attractor, found: Attractor) -> np.ndarray:
+    """Whether each pair that was `found` is known, and on the same two sides as the `ends`."""
+    return (is_known(found) & (_nearer_second(ends, found) == [False, True])).all(axis=1)
+
+
 def _cut(probe: Probe, ends: np.ndarray, attractors: Attractor) -> tuple[np.ndarray, Attractor]:
     points = np.linspace(ends[:, 0], ends[:, 1], _CUTS + 2, axis=1)
     inner = _probe_rows(probe, points[:, 1:-1], 1.0)
@@ -113,9 +118,8 @@ def adopt(
     )
     if (rows := np.flatnonzero(~np.isnan(offered).any(axis=(1, 2)))).size:
         seen = _probe_rows(probe, offered[rows], 1 / _TIGHTENING)
-        agrees = is_known(seen) & (_nearer_second(take(attractors, rows), seen) == [False, True])
         put(found.attractors, rows, seen)
-        found.result[rows[agrees.all(axis=1)]] = Result.ok
+        found.result[rows[_straddles(take(attractors, rows), seen)]] = Result.ok
     rest = np.flatnonzero(found.result != Result.ok)
     put(found, rest, narrow(probe, ends[rest], take(attractors, rest), allowed[rest]))
     return found
@@ -135,7 +139,6 @@ def _confirm(
         wider = np.stack([middle - half, middle + half], axis=1)
         ends[rows] = np.clip(wider, outer.min(axis=1)[:, None], outer.max(axis=1)[:, None])[rows]
         tight = _probe_rows(tighter, ends[rows], 1.0)
-        agrees = is_known(tight) & (_nearer_second(take(attractors, rows), tight) == [False, True])
-        rows, half = rows[~agrees.all(axis=1)], half * (_CUTS + 1)
+        rows, half = rows[~_straddles(take(attractors, rows), tight)], half * (_CUTS + 1)
         result[rows] = Result.unresolved
     return np.setdiff1d(closed[result[closed] != Result.ok], rows)

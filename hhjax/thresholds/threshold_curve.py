@@ -62,7 +62,8 @@ def threshold_curve(
     """
     problem = pose(trial, name, bracket, when, ts, rtol, atol, t_max, max_steps)
     plan = design(trial, axes, True, variables.RESERVED)
-    others, table = tuple(plan.columns()), np.stack(list(plan.columns().values()), axis=1)
+    columns = plan.columns()
+    others, table = tuple(columns), np.stack(list(columns.values()), axis=1)
     points.check_axes(problem, others)
     layout = points.layout_for(problem, plan.size, lanes)
     finder, parts = points.finder(problem, others, others, layout), []
