@@ -9,41 +9,6 @@ from hhjax.models import linoid, sigmoid
 from tests.protocols import REFERENCE
 
 
-def boltzmann(k, half, V):
-    return sigmoid(-k * (V + half))
-
-
-class Leech4(hh.Model):
-    """Leech heart interneuron with slow calcium, in V, s, nS, nF and nA: bursting, or rest.
-
-    Malashchenko, Shilnikov and Cymbalyuk 2011, PLoS ONE 6:e21782.
-    The numbers were not checked against the paper.
-    """
-
-    state_names = ("V", "h_Na", "m_CaS", "h_CaS")
-    initial_state = (-0.047, 0.99, 0.7, 0.012)
-    spike_level = -0.02
-    units = {"t": "s", "V": "V", "current": "nA"}
-
-    g_Na: float = 250.0
-    g_CaS: float = 80.0
-    g_L: float = 15.7
-    E_L: float = -0.0505
-
-    def vector_field(self, t, y, current):
-        V, h, m, k = y
-        I_Na = self.g_Na * boltzmann(-150, 0.028, V) ** 3 * h * (V - 0.045)
-        I_Ca = self.g_CaS * m**2 * k * (V - 0.135)
-        return jnp.stack(
-            [
-                (current - I_Na - I_Ca - self.g_L * (V - self.E_L)) / 0.5,
-                (boltzmann(500, 0.031, V) - h) / 0.0405,
-                (boltzmann(-420, 0.0472, V) - m) / (0.005 + 0.134 * boltzmann(-400, 0.0487, V)),
-                (boltzmann(360, 0.06, V) - k) / (0.2 + 5.25 * boltzmann(-250, 0.043, V)),
-            ]
-        )
-
-
 def _ion_fluxes(cell, V, n, K, Cl, Na):
     K_e, Na_e = 4 + 3 * (129.25764 - K), 125.30555 + 3 * (25.231485 - Na)
     Cl_e = 123.2716 + 3 * (9.900239 - Cl)
@@ -143,7 +108,8 @@ class Booth(hh.Model):
 
 
 def _case(entry):
-    model = globals()[entry["model"]](**entry["settings"])
+    kind = {"Leech4": hh.models.Leech, "Hubel5": Hubel5, "Booth": Booth}[entry["model"]]
+    model = kind(**entry["settings"])
     probe = hh.Pulse(entry["bracket"][1], entry["onset"], entry["duration"])
     trial = hh.Trial(model, probe, t1=entry["t1"], y0=entry["y0"])
     return trial, entry["bracket"], entry["threshold"]
@@ -152,3 +118,5 @@ def _case(entry):
 _ENTRIES = json.loads((REFERENCE / "hard_thresholds.json").read_text())
 CASES = {name: _case(entry) for name, entry in _ENTRIES.items()}
 """A trial, a bracket of amplitudes, and the threshold, which is good to 2e-7."""
+DERIVATIVES = {name: entry["derivatives"] for name, entry in _ENTRIES.items()}
+"""Those of the thresholds, by differences."""

@@ -9,6 +9,8 @@ from hhjax.models import SCN, HodgkinHuxley, Pyramidal, Vibrissa
 from tests.protocols import PRIME
 
 _PLAIN = {"g_Na": 0.0, "g_AHP": 0.0}
+# Each cell has the first two of these that it knows scattered by 1 %.
+_SCATTERED = ("g_K", "g_L", "g_Na", "g_Kdr", "gk", "gkdr", "gl")
 _RAISED = hh.Pulse(2.5, 100, 500, name="prime")
 # The squid axon's rest under a bias of 8, where it can also spike.
 _RESTING = [-60.355, 0.09, 0.4305, 0.3906]
@@ -28,22 +30,23 @@ FAMILIES = {
 
 
 def _draw(random, family):
-    model, y0, before, t1, *ranges = FAMILIES[family]
+    model, y0, before, t1, *ranges = family
     onset, duration, end = (
         np.sign(x[0]) * np.exp(random.uniform(*np.sort(np.log(np.abs(x))))) for x in ranges
     )
     probe = hh.Pulse(end / 2, onset, duration)
     trial = hh.Trial(model, probe if before is None else before + probe, t1=t1, y0=y0)
-    scattered = {name: trial[name] * (1 + 0.01 * random.normal()) for name in ("g_K", "g_L")}
+    own = [name for name in _SCATTERED if hasattr(model, name)][:2]
+    scattered = {name: trial[name] * (1 + 0.01 * random.normal()) for name in own}
     return trial.replace(scattered), (0.0, end)
 
 
-def cases(count, seed):
+def cases(count, seed, families=FAMILIES):
     """So many of (family, trial, bracket of amplitudes), each with a threshold in its bracket."""
     random = np.random.default_rng(seed)
-    for family in itertools.islice(itertools.cycle(FAMILIES), count):
+    for family in itertools.islice(itertools.cycle(families), count):
         while True:
-            trial, bracket = _draw(random, family)
+            trial, bracket = _draw(random, families[family])
             if hh.sweep(trial, {"amplitude": bracket[1:]}, lanes=1).switched.item() == 1:
                 yield family, trial, bracket
                 break

@@ -1,6 +1,8 @@
 """How a call ends: `Result` codes, and the exceptions of a direct call."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 from .summaries import Code
@@ -80,6 +82,15 @@ class Error(Exception):
 
 class InputError(Error, ValueError):
     """A call was given something that cannot be right."""
+
+
+def warn(text: str) -> None:
+    """Warn at the user's own line, however deep in the library the cause was seen."""
+    frame, depth = inspect.currentframe(), 1
+    libraries = ("hhjax", "jax", "equinox", "contextlib")
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(text, stacklevel=depth)
 
 
 def failure(result: Result, context: str) -> Error:

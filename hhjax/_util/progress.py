@@ -25,7 +25,7 @@ def is_shown(progress: bool | None) -> bool:
 
 @contextlib.contextmanager
 def bar(
-    progress: bool | None, total: int, unit: str, done: int = 0
+    progress: bool | None, total: int | None, unit: str, done: int = 0
 ) -> Iterator[Callable[[int], Any]]:
     """A function that counts finished work. Any thread may call it."""
     if not is_shown(progress):

@@ -16,7 +16,13 @@ if TYPE_CHECKING:
     from ..experiment.trial import Trial
     from ..models import Model
 
-MODELS = {"scn": "SCN", "pyramidal": "Pyramidal", "vibrissa": "Vibrissa", "squid": "HodgkinHuxley"}
+MODELS = {
+    "scn": "SCN",
+    "pyramidal": "Pyramidal",
+    "vibrissa": "Vibrissa",
+    "squid": "HodgkinHuxley",
+    "leech": "Leech",
+}
 
 
 class Words(click.ParamType):
@@ -39,13 +45,14 @@ class Words(click.ParamType):
 
 
 def _onset(word: str) -> Any:
-    """A time, or PHASE@AFTER."""
+    """A time, PHASE@AFTER, or PHASE@AFTER@burst."""
     if "@" not in word:
         return float(word)
     from ..experiment.stimulus import Phase
 
-    phase, after = word.split("@")
-    return Phase(float(phase), after=float(after))
+    phase, _, rest = word.partition("@")
+    after, named, of = rest.partition("@")
+    return Phase(float(phase), after=float(after), of=of.strip() if named else "spike")
 
 
 def _numbers(separator: str, *counts: int, onset: int | None = None) -> Callable[[str], list[Any]]:
@@ -89,7 +96,8 @@ _STIMULI = {
         "Pulse",
         "AMPLITUDE,ONSET,DURATION",
         (3,),
-        "Add a pulse. Every stimulus can be repeated, and an ONSET of PHASE@AFTER is a phase.",
+        "Add a pulse. Every stimulus can be repeated. An ONSET of PHASE@AFTER is a phase between "
+        "two spikes, and PHASE@AFTER@burst one between two bursts.",
     ),
 }
 _SETTING = Words("NAME=VALUE", float)

@@ -1,15 +1,17 @@
 """Equilibria and cycles as curves to continue, with their bifurcations and their ends."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..experiment.trial import ParameterRef
 from . import collocation, orbits
+from .budget import Budget
 from .collocation import Linear, NoConvergence
 from .continuation import Along, Point, correct, root
 from .orbits import Orbit
-from .system import System
+from .system import System, checked
 
 # Beyond so many sides of the box a branch has gone to infinity.
 _UNBOUNDED = 1e4
@@ -30,6 +32,10 @@ _ON_SADDLE = 1e-5
 _ALIKE, _NEAR_DOUBLING = 0.02, 0.15
 # Beside a multiplier of this size, the others are rounding error.
 _HUGE = 1e12
+# A cycle that stays unstable has its bifurcations listed while no multiplier is larger than this.
+_SHARP = 1e8
+# At a bifurcation a multiplier must lie this near to its place on the unit circle.
+_ON_CIRCLE = 0.05
 
 
 class Family(NamedTuple):
@@ -39,6 +45,10 @@ class Family(NamedTuple):
     place: ParameterRef
     low: float
     high: float
+    budget: Budget
+
+    def at(self, q: float) -> System:
+        return checked(self.system, {self.place: self.value(q)})
 
     def value(self, q: Any) -> Any:
         return self.low * (1 - q) + self.high * q
@@ -82,10 +92,13 @@ class Equilibria(Family):
             s = root(lambda p, i=low: p.spectrum[i].real, along, 0, step)
             is_pair = along(s).spectrum[low].imag != 0
             turns = a.tangent[-1] * b.tangent[-1] < 0
-            kind = "hopf" if is_pair else "fold" if turns else "change"
+            kind = "hopf" if is_pair else "fold" if turns else "branch_point"
             found.append((s, along(s)._replace(kind=kind)))
             low += 1 + is_pair
         return found
+
+    def passed(self, points: list[Point]) -> None:
+        self.budget.advance(1)
 
     def end(self, points: list[Point]) -> str:
         return "unbounded" if abs(points[-1].u).max() > _UNBOUNDED else ""
@@ -97,6 +110,34 @@ class Equilibria(Family):
 def _parity(point: Point) -> float:
     """It changes sign where a real multiplier passes through 1."""
     return float(np.prod((point.spectrum - 1) / (1 + abs(point.spectrum))).real)
+
+
+def _flip(point: Point) -> float:
+    """The same for -1."""
+    return float(np.prod((point.spectrum + 1) / (1 + abs(point.spectrum))).real)
+
+
+def _pairing(point: Point) -> float:
+    """The same for a product of two multipliers, such as a complex pair."""
+    products = np.outer(point.spectrum, point.spectrum)[np.triu_indices(point.spectrum.size, 1)]
+    return float(np.prod((products - 1) / (1 + abs(products))).real)
+
+
+def _off_circle(point: Point) -> float:
+    return float(np.min(abs(abs(point.spectrum[point.spectrum.imag > 0]) - 1), initial=np.inf))
+
+
+def _turning(a: Point, b: Point) -> bool:
+    """Whether a complex pair is near enough to the unit circle to have crossed it."""
+    return min(_off_circle(a), _off_circle(b)) < 0.9
+
+
+_CROSSINGS: dict[str, tuple[Callable[[Point], float], Callable[[Point], float]]] = {
+    "branch_point": (_parity, lambda point: abs(point.spectrum - 1).min()),
+    "period_doubling": (_flip, lambda point: abs(point.spectrum + 1).min()),
+    "torus": (_pairing, _off_circle),
+}
+"""For each kind of bifurcation: what changes sign there, and the multipliers' distance from it."""
 
 
 def _growth(point: Point) -> float:
@@ -160,6 +201,7 @@ class Cycles(Family):
 
     def newton(self, point: Point, row: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         changes = {self.place: self.value(point.u[-1])}
+        self.budget.unknowns += point.u.size
         linear = collocation.linearise(self.system, self.orbit(point), changes, self.place)
         linear.columns[..., -2] *= self.high - self.low
         step, tangent = collocation.solve(linear, row)
@@ -187,24 +229,32 @@ class Cycles(Family):
         return min(0.08, 0.2 * self.orbit(point).swing.max(), reach / 2)
 
     def events(self, a: Point, b: Point, along: Along, step: float) -> list[tuple[float, Point]]:
-        slopes = a.tangent[-1], b.tangent[-1]
+        slopes, found = (a.tangent[-1], b.tangent[-1]), {}
         turns, is_flat = slopes[0] * slopes[1] < 0, max(map(abs, slopes)) < _NOISE
         passes, changes = _parity(a) * _parity(b) < 0, _growth(a) * _growth(b) < 0
-        is_vague = max(abs(a.spectrum[0]), abs(b.spectrum[0])) > _HUGE
-        if turns and not is_flat and (passes or is_vague) and not _lingers(b):
-            s, kind = root(lambda p: p.tangent[-1], along, 0, step), "cycle_fold"
-            if changes and abs(_growth(along(s))) > 0.5:  # Two bifurcations in one step.
-                other = root(_growth, along, 0, step)
-                return [
-                    (s, along(s)._replace(kind=kind)),
-                    (other, along(other)._replace(kind="change")),
-                ]
-        elif changes:
-            s = root(_growth, along, 0, step)
-            kind = "cycle_fold" if passes and min(map(abs, slopes)) < _NOISE else "change"
-        else:
-            return []
-        return [(s, along(s)._replace(kind=kind))]
+        largest, stands = (
+            max(abs(a.spectrum[0]), abs(b.spectrum[0])),
+            min(map(abs, slopes)) < _NOISE,
+        )
+        if turns and not is_flat and (passes or largest > _HUGE) and not _lingers(b):
+            found["cycle_fold"] = root(lambda p: p.tangent[-1], along, 0, step)
+        if changes or (largest < _SHARP and not is_flat and not _lingers(b)):
+            for kind, (measure, miss) in _CROSSINGS.items():
+                is_fold = kind == "branch_point" and (turns or stands)
+                unclear = min(miss(a), miss(b)) < _NOISE or (kind == "torus" and not _turning(a, b))
+                if measure(a) * measure(b) < 0 and not (is_fold or unclear):
+                    s = root(measure, along, 0, step)
+                    found |= {kind: s} if miss(along(s)) < _ON_CIRCLE else {}
+        if changes and not any(abs(_growth(along(s))) < 0.5 for s in found.values()):
+            is_fold = passes and stands and not found
+            found["cycle_fold" if is_fold else "change"] = root(_growth, along, 0, step)
+        return [(s, along(s)._replace(kind=kind)) for kind, s in found.items()]
+
+    def passed(self, points: list[Point]) -> None:
+        """Only the last two need their linearisations, which are large."""
+        self.budget.advance(1)
+        if len(points) > 2:
+            points[-3] = points[-3]._replace(linear=None)
 
     def _subharmonic(self, point: Point) -> np.ndarray:
         """The first harmonic in units of the second, which is zero if the cycle is run twice."""

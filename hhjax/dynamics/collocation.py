@@ -144,10 +144,15 @@ def converge(system: System, orbit: Orbit) -> Linear:
     raise NoConvergence
 
 
+def fitted(system: System, guess: Orbit) -> Linear:
+    """The cycle near a guess, on a mesh that suits it."""
+    linear = converge(system, guess)
+    return converge(system, linear.orbit.on(better_mesh(linear)))
+
+
 def refine(system: System, guess: Orbit, rtol: float) -> Linear:
     """The cycle on a mesh whose halving moves the period by less than `rtol`."""
-    linear = converge(system, guess)
-    linear = converge(system, linear.orbit.on(better_mesh(linear)))
+    linear = fitted(system, guess)
     while len(linear.orbit.x) <= 4 * orbits.MOST_INTERVALS:
         coarse = linear.orbit
         linear = converge(system, coarse.on(orbits.divided(coarse.mesh, 2)))

@@ -61,6 +61,10 @@ class Curve(Protocol):
         """The bifurcations within a step, with their distances."""
         ...
 
+    def passed(self, points: list[Point]) -> None:
+        """Take note of a new last point."""
+        ...
+
     def end(self, points: list[Point]) -> str:
         """Why the branch ends at the last point, if it does."""
         ...
@@ -135,7 +139,13 @@ def _step(
     return found, float(row @ b.tangent)
 
 
-def follow(curve: Curve, start: Point, visits: Visits, most: int) -> tuple[list[Point], str]:
+Stop = Callable[[list[Point]], str]
+"""A reason to give a branch up at its last point, if there is one."""
+
+
+def follow(
+    curve: Curve, start: Point, visits: Visits, most: int, stop: Stop
+) -> tuple[list[Point], str]:
     """The points from `start` on in the direction of its tangent, and why they end."""
     points, step = [start], _FIRST_STEP
     if start.u[-1] in (0, 1) and (start.tangent[-1] > 0) == (start.u[-1] == 1):
@@ -150,11 +160,28 @@ def follow(curve: Curve, start: Point, visits: Visits, most: int) -> tuple[list[
             continue
         for point, level in found:
             points.append(point)
+            curve.passed(points)
             if level is not None and not visits.is_new(level, curve.signature(point)):
                 return points, "range" if level in (0, 1) else "closed"
-            if reason := "range" if level in (0, 1) else curve.end(points):
+            if reason := "range" if level in (0, 1) else curve.end(points) or stop(points):
                 return points, reason
         before, a = a, curve.refit(points[-1])
         longest = min(curve.longest(before, a, step), _WIDEST / max(abs(a.tangent[-1]), 1e-9))
         step = min(step * (1.7 if 1 - turn < (1 - _STRAIGHT) / 3 else 1), longest)
     return points, "max_points"
+
+
+def both_ways(
+    curve: Curve, guess: Point, visits: Visits, most: int, stop: Stop = lambda _: ""
+) -> tuple[list[Point], tuple[str, str]] | None:
+    """The branch through a solution at a level, and why it ends; None if it is known."""
+    level = guess.u[-1]
+    start = correct(curve, guess, np.append(np.zeros(guess.u.size - 1), 1))
+    start.u[-1] = level
+    if not visits.is_new(level, curve.signature(start)):
+        return None
+    ahead, last = follow(curve, start, visits, most, stop)
+    if last == "closed" and ahead[-1].u[-1] == level:
+        return ahead, (last, last)
+    behind, first = follow(curve, start._replace(tangent=-start.tangent), visits, most, stop)
+    return behind[:0:-1] + ahead, (first, last)

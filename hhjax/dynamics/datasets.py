@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._util.labels import flags, labelled
-from ..engine.attractor import Attractor, Regime, spikes_per_burst
+from ..engine.attractor import Attractor, Regime
 from .system import System
 
 # Rows of an orbit. They follow the mesh or the steps, and so resolve the spikes.
@@ -62,6 +62,6 @@ def attractors(system: System, found: Sequence[Attractor]) -> dict[str, Any]:
         "V": ("attractor", [one.mean[system.V] for one in found], unit(system, "V")),
         "period": ("attractor", [one.period for one in found], unit(system, "t")),
         "spikes_per_period": ("attractor", np.array([one.spikes for one in found], np.int32)),
-        "spikes_per_burst": ("attractor", [spikes_per_burst(one) for one in found]),
+        "spikes_per_burst": ("attractor", [one.per_burst for one in found]),
         "state": (("attractor", "state_name"), states),
     }

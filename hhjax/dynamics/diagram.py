@@ -1,28 +1,30 @@
 """Followed branches as a labelled result: the points, the tables and the bistable ranges."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._util.errors import warn
 from .._util.labels import labelled
 from .._util.summaries import quantity
 from ..experiment.trial import unit
-from . import datasets, state_space
-from .branches import Cycles, Equilibria
-from .continuation import Point
+from . import datasets
+from .branches import Family
+from .courses import Bridge, Course, overlaps
 
-KINDS = ("fold", "hopf", "cycle_fold")
+KINDS = ("fold", "hopf", "cycle_fold", "period_doubling", "torus", "branch_point")
 
 # Stable branches that overlap by less than this share of the range only meet.
 _SLIVER = 1e-5
 # Two folds in a row that are this near, as a share of the range, cancel.
 _TWINS = 1e-8
+_SAME_POINT = 1e-4
 _FAULTS = {
     "no convergence": "Newton's method no longer converges",
     "max_points": "it has used up its points; raise max_points=",
+    "budget": "the diagram has used up its work; raise budget= or narrow the span",
 }
 
 
@@ -32,11 +34,13 @@ class Bifurcations:
 
     Attributes:
         name: The number that was varied.
-        points: One record for each bifurcation, by `value`: its `kind` (`"fold"`, `"hopf"` or
-            `"cycle_fold"`), `value`, `V`, `period` and `branch`. `points.value` is a whole column.
+        points: One record for each bifurcation, by `value`: its `kind` (`"fold"`, `"hopf"`,
+            `"cycle_fold"`, `"period_doubling"`, `"torus"` or `"branch_point"`), `value`, `V`,
+            `period` and `branch`. `points.value` is a whole column.
         branches: A dataset for each, along `point`: `value`, `stable`, the mean `state` and `V`,
             `V_min`, `V_max` and `period`. Its attribute `kind` is `"equilibrium"` or `"cycle"`, and
-            `ends` says why it stops at its first and its last point.
+            `ends` says why it stops at its first and its last point. Where its `method` is
+            `"simulation"` it holds only attractors, and the `period` of an irregular one is NaN.
         bistable: The intervals with two or more stable branches, as an `(n, 2)` array.
     """
 
@@ -54,6 +58,9 @@ class Bifurcations:
         lines = [f"Bifurcations along {self.name}: {len(self.branches)} branches"]
         lines += [f"  {point.kind} at {at(point.value)}" for point in self.points]
         for branch in self.branches:
+            if branch.attrs["method"] == "simulation":
+                low, high = branch["value"].values[[0, -1]]
+                lines.append(f"  oscillation simulated from {low:.7g} to {at(high)}")
             for end, value in zip(branch.attrs["ends"], branch["value"][[0, -1]], strict=True):
                 if end not in ("range", "hopf", "closed"):
                     lines.append(f"  {branch.attrs['kind']} branch ends at {at(value)}: {end}")
@@ -61,89 +68,50 @@ class Bifurcations:
         return "\n".join(lines)
 
 
-@dataclasses.dataclass
-class Branch:
-    curve: Equilibria | Cycles
-    points: list[Point]
-    ends: tuple[str, str]
-
-
-def hopf_period(hopf: Point) -> float:
-    pairs = hopf.spectrum[hopf.spectrum.imag > 0]
-    return 2 * np.pi / pairs[np.argmin(abs(pairs.real))].imag
-
-
-def _dataset(branch: Branch, name: str) -> xr.Dataset:
-    curve, points, system = branch.curve, branch.points, branch.curve.system
-    if isinstance(curve, Cycles):
-        laps = [curve.orbit(point) for point in points]
-        means, periods = np.array([lap.mean for lap in laps]), [lap.period for lap in laps]
-        potentials = [lap.sampled()[1][:, system.V] for lap in laps]
-        stable = np.array([abs(point.spectrum[0]) < 1 for point in points])
-    else:
-        means = np.array([point.u[:-1] for point in points])
-        periods = [hopf_period(point) if point.kind == "hopf" else np.nan for point in points]
-        potentials = means[:, system.V]
-        stable = state_space.is_stable(np.array([point.spectrum for point in points]))
-    # A bifurcation belongs to the stable stretch that it ends.
-    special = np.array([bool(point.kind) for point in points])
-    plain = np.pad(stable & ~special, 1)
-    stable = np.where(special, plain[:-2] | plain[2:], stable)
+def _dataset(family: Family, course: Course, name: str) -> xr.Dataset:
+    (q, looks, period), system = course.rows, family.system
     volts, size = datasets.unit(system, "V"), system.scale[system.V]
-    value = {"long_name": name, **labelled(unit(system.trial, curve.place))}
+    value = {"long_name": name, **labelled(unit(system.trial, family.place))}
     data = {
-        "value": ("point", [curve.value(point.u[-1]) for point in points], value),
-        "stable": ("point", stable),
-        "V": ("point", means[:, system.V] * size, volts),
-        "V_min": ("point", [np.min(V) * size for V in potentials], volts),
-        "V_max": ("point", [np.max(V) * size for V in potentials], volts),
-        "period": ("point", periods, datasets.unit(system, "t")),
-        "state": (("point", "state_name"), means * system.scale),
+        "value": ("point", family.value(q), value),
+        "stable": ("point", course.stable),
+        "V": ("point", looks[:, system.V] * size, volts),
+        "V_min": ("point", looks[:, -2] * size, volts),
+        "V_max": ("point", looks[:, -1] * size, volts),
+        "period": ("point", period, datasets.unit(system, "t")),
+        "state": (("point", "state_name"), looks[:, :-2] * system.scale),
     }
-    kind = "cycle" if isinstance(curve, Cycles) else "equilibrium"
-    return datasets.dataset(system, data).assign_attrs(kind=kind, ends=list(branch.ends))
+    method = "simulation" if course.simulated else "continuation"
+    attrs = {"kind": course.kind, "ends": list(course.ends), "method": method}
+    return datasets.dataset(system, data).assign_attrs(attrs)
 
 
-def _overlaps(branches: list[xr.Dataset], least: float) -> np.ndarray:
-    """Where stable steps cover a value twice."""
-    spans = np.zeros((0, 2))
-    for branch in branches:
-        values, stable = branch["value"].values, branch["stable"].values
-        steps = np.column_stack([values[:-1], values[1:]])[stable[:-1] & stable[1:]]
-        spans = np.vstack([spans, np.sort(steps)])
-    cuts = np.unique(spans)
-    begun, ended = (np.searchsorted(np.sort(side), cuts[:-1], "right") for side in spans.T)
-    found = cuts[np.flatnonzero(np.diff(np.pad(begun - ended > 1, 1)))].reshape(-1, 2)
-    return found[found[:, 1] - found[:, 0] > least]
-
-
-def _distinct(points: list[Point]) -> list[int]:
+def _distinct(course: Course) -> list[int]:
     """Where a branch is vertical, as in a canard explosion, rounding adds folds in pairs."""
-    kept: list[int] = []
-    for j, point in enumerate(points):
-        if point.kind in KINDS:
-            last = points[kept[-1]] if kept else None
-            is_twin = (
-                last
-                and last.kind == point.kind == "cycle_fold"
-                and abs(last.u[-1] - point.u[-1]) < _TWINS
-            )
-            kept = kept[:-1] if is_twin else [*kept, j]
+    kept, (q, marks) = [], (course.rows.q, course.marks)
+    for j in (j for j, kind in enumerate(marks) if kind in KINDS):
+        is_twin = kept and marks[kept[-1]] == marks[j] == "cycle_fold"
+        kept = kept[:-1] if is_twin and abs(q[kept[-1]] - q[j]) < _TWINS else [*kept, j]
     return kept
 
 
-def summarise(name: str, branches: list[Branch], width: float) -> Bifurcations:
-    tables, records = [_dataset(branch, name) for branch in branches], []
-    for i, (branch, table) in enumerate(zip(branches, tables, strict=True)):
-        for j in _distinct(branch.points):
-            if (point := branch.points[j]).kind in KINDS:
-                records.append(
-                    (point.kind, *(table[x].item(j) for x in ("value", "V", "period")), i)
-                )
-        for end, value in zip(branch.ends, table["value"].values[[0, -1]], strict=True):
+def summarise(
+    name: str, family: Family, found: list[Course], bridges: list[Bridge]
+) -> Bifurcations:
+    tables, records, crossings = [_dataset(family, course, name) for course in found], [], []
+    for i, (course, table) in enumerate(zip(found, tables, strict=True)):
+        for j in _distinct(course):
+            if course.marks[j] == "branch_point":  # Both of its branches may have seen it.
+                place = np.append(course.rows.looks[j], course.rows.q[j])
+                if any(abs(place - other).max() < _SAME_POINT for other in crossings):
+                    continue
+                crossings.append(place)
+            values = (table[x].item(j) for x in ("value", "V", "period"))
+            records.append((course.marks[j], *values, i))
+        for end, value in zip(course.ends, table["value"].values[[0, -1]], strict=True):
             if end in _FAULTS:
-                text = f"A branch stops short at {name} = {value:.7g}: {_FAULTS[end]}."
-                warnings.warn(text, stacklevel=3)
-    fields = [("kind", "U10"), *((x, float) for x in ("value", "V", "period")), ("branch", int)]
+                warn(f"A branch stops short at {name} = {value:.7g}: {_FAULTS[end]}.")
+    fields = [("kind", "U15"), *((x, float) for x in ("value", "V", "period")), ("branch", int)]
     points = np.array(sorted(records, key=lambda record: record[1]), fields).view(np.recarray)
-    return Bifurcations(name, points, tuple(tables), _overlaps(tables, _SLIVER * width))
+    bistable = family.value(overlaps(found, bridges, _SLIVER))
+    return Bifurcations(name, points, tuple(tables), bistable)

@@ -17,7 +17,7 @@ _QUADRATURE = _TO_SERIES[0, 1:]
 
 # The highest term of each polynomial is held to this share of each state's swing.
 _HIGHEST_TERM = 3e-5
-_LEAST_INTERVALS, MOST_INTERVALS = 16, 8000
+LEAST_INTERVALS, MOST_INTERVALS = 16, 8000
 # Samples in each interval, for extremes and for drawing.
 _SAMPLES = 8
 
@@ -79,7 +79,7 @@ def divided(mesh: np.ndarray, parts: int) -> np.ndarray:
 def from_path(ts: np.ndarray, xs: np.ndarray) -> Orbit:
     """A guess from one lap of an integration, whose steps show where the mesh must be fine."""
     phases = (ts - ts[0]) / (ts[-1] - ts[0])
-    count = int(np.clip(len(ts) // 10, 2 * _LEAST_INTERVALS, MOST_INTERVALS))
+    count = int(np.clip(len(ts) // 10, 2 * LEAST_INTERVALS, MOST_INTERVALS))
     mesh = np.unique(np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(ts)), phases))
     x = np.stack([np.interp(nodes(mesh), phases, column) for column in xs.T], axis=-1)
     return Orbit(mesh, x, ts[-1] - ts[0])
@@ -92,7 +92,7 @@ def better_mesh(orbit: Orbit, rates: np.ndarray) -> np.ndarray:
     error = np.max(highest / np.maximum(swing, 1e-3 * swing.max()), axis=1)
     pieces = (error / _HIGHEST_TERM) ** (1 / DEGREE)
     pieces = np.maximum(pieces, 0.4 * (np.roll(pieces, 1) + np.roll(pieces, -1)))
-    pieces = np.maximum(pieces, lengths * np.maximum(_LEAST_INTERVALS, orbit.period * rates / 2))
+    pieces = np.maximum(pieces, lengths * np.maximum(LEAST_INTERVALS, orbit.period * rates / 2))
     total = np.concatenate([[0], np.cumsum(pieces)])
     count = int(min(np.ceil(total[-1]), MOST_INTERVALS))
     return np.interp(np.linspace(0, total[-1], count + 1), total, orbit.mesh)

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from .._util.arrays import take
+from .._util.arrays import repeated, take
 from .._util.errors import InputError, Result
 from .._util.labels import count_results, flags, labelled, per, warn_of_failures
 from .._util.values import as_floats, enforce, evolve, finite
-from ..engine import attractor
+from ..engine import switching
 from ..engine.attractor import Attractor
 from ..engine.jobs import Limits, prepare
 from ..engine.runner import Runner, in_lanes
@@ -88,6 +88,7 @@ def _finite(
     states = [ParameterRef("y0", name, i) for i, name in enumerate(model.state_names)]
     setup, (advance, switched) = prepare(trial), np.full((2, phases.size), np.nan)
     results, todo = np.zeros(phases.size, np.int8), np.arange(phases.size)
+    runner = Runner(setup.cell, outcome=True, layout=in_lanes())
     for attempt in range(_TRIES):
         laps = 2 * 4**attempt + np.ceil((pulse.last_breakpoint - t0) / orbit.period)
         t1 = t0 + laps * orbit.period
@@ -95,9 +96,9 @@ def _finite(
         columns[ParameterRef("trial", "t1")] = np.full(todo.size, t1)
         bounds = limits._replace(t_max=limits.t_max + t1 - t0)
         jobs = setup.jobs(columns, bounds).having(verdict_rtol=limits.rtol)
-        rows = Runner(setup.cell, outcome=True, layout=in_lanes())(jobs, setup.table).record
-        results[todo], ok = rows.result, rows.result == Result.ok
-        switched[todo] = np.where(ok, attractor.differ(rows.attractor, home), np.nan)
+        rows, homes = runner(jobs, setup.table).record, repeated(take(home, None), todo.size)
+        results[todo] = rows.result
+        switched[todo] = switching.switched(runner, jobs, setup.table, 1, rows, homes)
         final, todo = rows.report.marks.final[switched[todo] == 0], todo[switched[todo] == 0]
         if todo.size:
             reached, distance = _phase_of(orbit, final / system.scale)

@@ -20,7 +20,14 @@ from ..engine.jobs import T0, Y0, Job, Limits, Sampling, Setup, prepare, slot_po
 from ..engine.runner import Layout, Runner, in_lanes
 from ..engine.samples import Room
 from ..experiment.shapes import Step
-from ..experiment.trial import Columns, ParameterRef, Trial, is_valid, references, write
+from ..experiment.trial import (
+    Columns,
+    ParameterRef,
+    Trial,
+    is_valid,
+    require_trial,
+    write,
+)
 from ..models.base import Model, model_rules, parameters, spelling, voltage_index
 from ..models.schedule import Setting
 
@@ -78,7 +85,7 @@ class System:
         return prepare(self.trial)
 
     def _columns(self, x: np.ndarray, changes: Columns | None) -> Columns:
-        places = [place for place in references(self.trial) if place.owner == "y0"]
+        places = [ParameterRef("y0", y, i) for i, y in enumerate(self.trial.model.state_names)]
         starts = dict(zip(places, (x * self.scale).T, strict=True))
         return starts | {p: np.broadcast_to(v, len(x)) for p, v in (changes or {}).items()}
 
@@ -244,6 +251,7 @@ def pose(model: Model, current: Scalar, y0: Any = None) -> System:
     t0 = last_breakpoint(Trial(model, t0=t0, t1=t0 + 1 if t1 is None else t1, y0=y0))
     stimulus = None if model._traits.no_current and not current else Step(current, t0)
     trial = Trial(model, stimulus, t0=t0, t1=t0 + 1, y0=y0)
+    require_trial(trial)
     scale = np.where(trial.y0 != 0, np.abs(trial.y0), 1.0)
     scale[voltage_index(model)] = magnitude(trial)
     system = System(trial, scale, np.zeros((0, scale.size)))

@@ -53,20 +53,24 @@ class Attractor(NamedTuple):
     """The state averaged over time, which does not depend on where the cycle was entered."""
     period: Float[Any, "*run"]
     spikes: Int[Any, "*run"]
-    bursts: Int[Any, "*run"]
-    """Both in one period."""
+    """In one period."""
+    per_burst: Float[Any, "*run"]
+    """The mean number of spikes in a burst; NaN if they do not come in bursts."""
+    trough: Float[Any, "*run"]
     swing: Float[Any, "*run"]
-    """The range of the potential over a cycle."""
+    """The lowest potential of an oscillation, and the range above that."""
     scale: Float[Any, "*run state"]
     match_tolerance: Float[Any, "*run"]
     """How far another run's `Attractor` of the same attractor may lie."""
+    isolated: Bool[Any, "*run"]
+    """False if it may be one of a family, as where a quantity is conserved."""
 
 
 def undecided(like: Float[Any, "state *lane"]) -> Attractor:
     xp, lanes = namespace(like), like.shape[1:]
     unknown, nan = xp.full_like(like, np.nan), xp.full(lanes, np.nan, like.dtype)
     regime, none = (xp.full(lanes, x, np.int32) for x in (Regime.undecided, -1))
-    return Attractor(regime, unknown, unknown, nan, none, none, nan, unknown, nan)
+    return Attractor(regime, unknown, unknown, nan, none, nan, nan, nan, unknown, nan, none > 0)
 
 
 def _aperiodic(
@@ -92,18 +96,15 @@ def irregular(state: States, mean: States, scale: States) -> Attractor:
     return _aperiodic(Regime.irregular, state, mean, scale, -1, _SAME_CHAOS)
 
 
-def spikes_per_burst(found: Attractor) -> Float[Any, "*run"]:
-    """NaN unless the regime is `bursting`."""
-    xp, kind = namespace(found), found.period.dtype
-    share = found.spikes.astype(kind) / xp.maximum(found.bursts, 1).astype(kind)
-    return xp.where(found.regime == Regime.bursting, share, np.nan)
-
-
-def label(side: Bool[Any, ""], size: int) -> Attractor:
-    """A yes or a no, as an `Attractor` that differs from the other in kind."""
-    zeros = np.zeros(size, real())
-    return undecided(zeros)._replace(
-        mean=zeros, spikes=side.astype(np.int32), scale=zeros, match_tolerance=zeros[0]
+def label(side: Any, size: int) -> Attractor:
+    """Each 1 or 0 as an `Attractor` that differs from the other in kind; -1 is unknown."""
+    zeros = np.zeros((*side.shape, size), real())
+    return undecided(np.moveaxis(zeros, -1, 0))._replace(
+        state=zeros,
+        mean=zeros,
+        spikes=side.astype(np.int32),
+        scale=zeros,
+        match_tolerance=zeros[..., 0],
     )
 
 

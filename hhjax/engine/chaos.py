@@ -13,7 +13,7 @@ import numpy as np
 from .._xla.fusion import select
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import Counts, Flags
-from . import attractor
+from . import attractor, bursts
 from .attractor import Attractor
 
 _FIRST_WINDOW = 256
@@ -35,6 +35,10 @@ class Window(NamedTuple):
     """`low` and `high` of the window before."""
     integral: States
     elapsed: Lanes
+    rhythm: bursts.Rhythm
+    trough: Lanes
+    peak: Lanes
+    """Of the potential."""
     mark: States
     """The state from which the last quarter began; while that is run again, where it ended."""
     replay: Counts
@@ -44,13 +48,21 @@ class Window(NamedTuple):
 def begin(like: States) -> Window:
     nan, zeros = jnp.full_like(like, np.nan), jnp.zeros_like(like)
     none = jnp.zeros(like.shape[1:], np.int32)
-    return Window(none, none + _FIRST_WINDOW, nan, nan, (nan, nan), zeros, zeros[0], like, none - 1)
+    sums = (zeros, zeros[0], bursts.begin(zeros[0]), nan[0], nan[0])
+    return Window(none, none + _FIRST_WINDOW, nan, nan, (nan, nan), *sums, like, none - 1)
 
 
 def observe(
-    window: Window, y: States, integral: States, interval: Lanes, scale: States
+    window: Window,
+    y: States,
+    integral: States,
+    intervals: bursts.Intervals,
+    potentials: tuple[Lanes, Lanes],
+    scale: States,
 ) -> tuple[Window, Flags, States, Attractor]:
-    """Take in a crossing at `y`, and the state's `integral` over the `interval` before it.
+    """Take in a crossing at `y`, and the state's `integral` over the last of the `intervals`.
+
+    The `potentials` are the lowest and the highest of late.
 
     Also returns whether the run must go back, the state to go back to, and its attractor.
     """
@@ -60,7 +72,10 @@ def observe(
         low=jnp.fmin(window.low, y),
         high=jnp.fmax(window.high, y),
         integral=window.integral + integral,
-        elapsed=window.elapsed + interval,
+        elapsed=window.elapsed + intervals[-1],
+        rhythm=bursts.tally(window.rhythm, intervals),
+        trough=jnp.fmin(window.trough, potentials[0]),
+        peak=jnp.fmax(window.peak, potentials[1]),
         mark=jnp.where(4 * count == 3 * window.length, y, window.mark),
     )
     mean, (low, high) = now.integral / now.elapsed, window.earlier
@@ -70,7 +85,12 @@ def observe(
         _ELSEWHERE * (high - low), _GROWTH * jnp.max(abs(kick) / scale, 0) * scale
     )
     sensitive = (count == window.replay) & jnp.any(abs(y - window.mark) > elsewhere + still, axis=0)
-    found = select(sensitive, attractor.irregular(y, mean, scale), attractor.undecided(y))
+    found = attractor.irregular(y, mean, scale)._replace(
+        per_burst=bursts.spikes_per_burst(now.rhythm),
+        trough=now.trough,
+        swing=now.peak - now.trough,
+    )
+    found = select(sensitive, found, attractor.undecided(y))
 
     shift = jnp.maximum(abs(now.low - low), abs(now.high - high))
     full = count == window.length
@@ -81,6 +101,7 @@ def observe(
         # The mean is taken over both runs, and nothing earlier.
         integral=jnp.where(again, now.integral, 0.0),
         elapsed=jnp.where(again, now.elapsed, 0.0),
+        rhythm=select(again, now.rhythm, bursts.begin(now.elapsed)),
         replay=jnp.where(again, window.length >> 2, -1),
     )
     return select(full, fresh, now), again, window.mark + kick, found

@@ -33,7 +33,7 @@ from .report import Marks, Pause, Report
 from .samples import Room, Tape
 from .tangent import Growth, Tangent
 
-# Resting runs are judged when this share of the lanes waits: sooner costs more, later idles more.
+# Waiting runs are judged when this share of the lanes waits: sooner costs more, later idles more.
 _WAITING_SHARE = 1 / 8
 
 
@@ -160,11 +160,12 @@ def _decide(
     result = jnp.where(active, jnp.where(jnp.isnan(job.verdict_rtol), result, verdict), run.result)
 
     now, pending = run.now._replace(stepper=stepper), result == Result.pending
-    waiting = pending & watcher.resting
+    waiting = pending & watcher.waiting
     due = (jnp.sum(waiting) >= _WAITING_SHARE * plan.lanes) | ~jnp.any(pending & ~waiting)
     (asked,) = flags_once(waiting & due)
-    free, stretch = target.outlook.over, target.stretches[0]
-    watcher, verdict = monitor.judge(protocol, watcher, now, stretch, free, asked)
+    stretch, outlook = target.stretches[0], target.outlook
+    watcher, stepper, verdict = monitor.judge(protocol, watcher, now, stretch, outlook, asked)
+    now = now._replace(stepper=stepper)
     return run._replace(result=jnp.where(asked, verdict, result), now=now, monitor=watcher)
 
 
@@ -172,7 +173,7 @@ def _visit(
     plan: Plan, protocol: Protocol, run: _Run, room: Room, place: Counts, tape: Tape
 ) -> tuple[_Run, Tape]:
     active, job, V = run.result == Result.pending, protocol.job, plan.cell.watched
-    (active,) = flags_once(active & ~run.monitor.resting if run.monitor else active)
+    (active,) = flags_once(active & ~run.monitor.waiting if run.monitor else active)
     target, owner = _aim(plan, protocol, run, active, room)
     _, stepper, moved, log = chunk.run(plan, protocol, run.now, run.tangent, target)
     pause = _pause(plan, stepper, target, owner)

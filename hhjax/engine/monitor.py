@@ -1,7 +1,8 @@
 """What follows a run until its outcome is certain.
 
 `attend` takes in each chunk of steps. Now and then a run has moved so little that it may be at
-rest; it then waits for `judge`, which is too dear to call every time.
+rest, or has finished the test of a cycle. It then waits for `judge`, which is too dear to call
+every time.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,18 @@ from jax import lax
 
 from .._util.errors import Result
 from .._util.values import tightest_rtol
-from .._xla.fusion import flags_once, select
+from .._xla.fusion import flags_once, once, select
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import Counts, Flags, Stepper
-from . import attractor, poincare, rest
+from . import attractor, fixed_point, floquet, poincare
+from .attractor import Regime
 from .jobs import LEVEL, T0, T1
+from .matrices import Matrices
 from .protocol import Outlook, Progress, Protocol, Stretch, equations
 from .report import Pause
 
-# By default a run may go on for this many times the length of its protocol.
+# By default a run may go on for this many times the length of its protocol, and then for as many
+# times the slowest time constant that it shows there.
 _T_MAX_FACTOR = 1000.0
 # However loosely the trace is wanted, the verdict is reached at this tolerance or better.
 _LOOSEST_VERDICT = 1e-5
@@ -28,6 +32,8 @@ _LOOSEST_VERDICT = 1e-5
 _CLOSENESS, _TIGHTEST_CLOSENESS = 30.0, 1e-8
 # The tolerance falls by at most this factor while it is in doubt whether a period has doubled.
 _MOST_TIGHTENING = 100.0
+# It falls by this factor when a run has been held at an unstable equilibrium.
+_FREEING = 30.0
 # A run that moves less than this share of its scale in one chunk may be at rest.
 _SLOW = 1e-3
 # With no crossing for this many steps at a tolerance of 1, look for another level. That is more
@@ -44,7 +50,9 @@ class Monitor(NamedTuple):
     patience: Counts
     quiet_since: Counts
     """The step count at the last crossing or change of level."""
-    resting: Flags
+    horizon: Lanes
+    """The default `t_max`, once that has been extended."""
+    waiting: Flags
     """Whether the run waits for `judge`."""
     expired: Flags
     """Whether it has reached `t_max`."""
@@ -65,16 +73,17 @@ def begin(protocol: Protocol, y: States) -> Monitor:
     rtol = jnp.where(job.easing > 0, jnp.maximum(rough, rtol), rtol)
     closeness = jnp.maximum(_CLOSENESS * rough, _TIGHTEST_CLOSENESS)
     section, no = poincare.begin(y, protocol(LEVEL), closeness), jnp.zeros(rtol.shape, bool)
-    return Monitor(section, rtol, jnp.ones_like(rtol), 0 * job.result, 0 * job.result, no, no)
+    none, unknown = 0 * job.result, jnp.full_like(rtol, np.nan)
+    return Monitor(section, rtol, jnp.ones_like(rtol), none, none, unknown, no, no)
 
 
 def is_testing(monitor: Monitor) -> Flags:
-    return monitor.section.kick > 0
+    return poincare.is_testing(monitor.section)
 
 
 def deadline(protocol: Protocol, monitor: Monitor, outlook: Outlook) -> Lanes:
     """The time at which the run, or the test of a cycle, is given up."""
-    t0, t_max = protocol(T0), protocol.job.limits.t_max
+    t0, t_max = protocol(T0), jnp.fmax(protocol.job.limits.t_max, monitor.horizon)
     t_max = jnp.where(jnp.isnan(t_max), t0 + _T_MAX_FACTOR * (outlook.horizon - t0), t_max)
     return lax.stop_gradient(
         jnp.where(is_testing(monitor), poincare.deadline(monitor.section), t_max)
@@ -116,11 +125,12 @@ def attend(
     monitor, moves, level = _choose_level(protocol, monitor, now, pause.crossed, looking)
     moves &= stage.active
     returned = pause.crossed & stage.outlook.over & ~testing & ~moves
-    section, stepper, passed, failed = poincare.update(
+    section, stepper, failed = poincare.update(
         section, now, pause, poincare.Events(returned, judging, spiking, moves, level), V
     )
     still = abs(stepper.y - stage.y) <= _SLOW * now.scale
-    slow = jnp.all(still, axis=0) & ~(pause.crossed & spiking) & (section.kick == 0)
+    slow = jnp.all(still, axis=0) & ~(pause.crossed & spiking) & ~poincare.is_testing(section)
+    waiting = (judging & slow & ~testing) | (section.test.stage == floquet.Stage.complete)
     expired = stage.reported & pause.arrived & ~testing
     usual = section.closeness / _CLOSENESS
     tighter = jnp.clip(monitor.rtol / 3, usual / _MOST_TIGHTENING, usual / 3)
@@ -128,34 +138,62 @@ def attend(
     rtol = jnp.where(doubts, jnp.minimum(monitor.rtol, tighter), monitor.rtol)
     monitor = monitor._replace(
         section=section,
-        rtol=jnp.where(failed, rtol / 2, rtol),
-        resting=jnp.where(stage.active, expired | (judging & slow), monitor.resting),
+        rtol=jnp.where(failed, rtol / poincare.TIGHTENING, rtol),
+        waiting=jnp.where(stage.active, expired | waiting, monitor.waiting),
         expired=jnp.where(stage.active, expired, monitor.expired),
     )
     late = judging | (stage.reported & (pause.t >= protocol(T1)))
     spent = jnp.where(late, Result.unsettled, Result.max_steps)
     result = jnp.where(pause.stuck & ~testing, Result.diverged, Result.pending)
     result = jnp.where(stepper.steps > protocol.job.limits.max_steps, spent, result)
-    return monitor, stepper, jnp.where(passed, Result.ok, result).astype(np.int32)
+    irregular = section.candidate.regime == Regime.irregular
+    return monitor, stepper, jnp.where(irregular, Result.ok, result).astype(np.int32)
 
 
 def judge(
-    protocol: Protocol, monitor: Monitor, now: Progress, stretch: Stretch, free: Flags, asked: Flags
-) -> tuple[Monitor, Counts]:
-    """Decide whether the runs that are `asked` are steady. If not they go on, until `t_max`."""
+    protocol: Protocol,
+    monitor: Monitor,
+    now: Progress,
+    stretch: Stretch,
+    outlook: Outlook,
+    asked: Flags,
+) -> tuple[Monitor, Stepper, Counts]:
+    """Decide whether the runs that are `asked` are on an attractor. If not they go on."""
     field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
+    section, scale = monitor.section, once(jnp.where(now.scale > 0, now.scale, 1.0))
+    (cycling,) = flags_once(is_testing(monitor))
 
-    def linearised(y: States) -> tuple[States, States]:
-        at = field.linearise(t, stretch.drive.value, field.split(y), stretch.args)
-        return field.join(at.f), field.matrix(at)
+    def linearised(offset: States) -> tuple[States, Matrices]:
+        at = field.linearise(t, stretch.drive.value, field.split(y + offset * scale), stretch.args)
+        flow = (field.join(at.f) / scale, field.matrix(at) * scale / scale[:, None])
+        return select(cycling, floquet.linearised(section.test, offset), flow)
 
-    settled, state = lax.cond(
+    reach, no = jnp.where(cycling, section.test.reach, fixed_point.NEAR), jnp.zeros_like(asked)
+    settled = lax.cond(
         jnp.any(asked),
-        lambda: rest.settle(linearised, y, now.scale, asked & free),
-        lambda: (jnp.zeros_like(asked), y),
+        lambda: fixed_point.settle(
+            linearised, y, reach, cycling, asked & outlook.over, monitor.expired
+        ),
+        lambda: fixed_point.Settled(no, y, no, t, t + np.inf),
     )
-    found = select(settled, attractor.steady(state, now.scale), monitor.section.candidate)
-    result = jnp.where(asked & monitor.expired, Result.t_max, Result.pending)
-    section = monitor.section._replace(candidate=found)
-    monitor = monitor._replace(section=section, resting=monitor.resting & ~asked)
-    return monitor, jnp.where(settled, Result.ok, result).astype(np.int32)
+    state = once(y + settled.offset * scale)
+    # Long steps of an L-stable method damp even what grows, and would hold the run there for ever.
+    # It is set free, and judged afresh at a tighter tolerance.
+    (held,) = flags_once((now.stepper.h > settled.escape) & (monitor.rtol > tightest_rtol()))
+    freed = now.stepper._replace(t=outlook.horizon, y=state, h=protocol.first_step)
+    stepper = select(held, freed, now.stepper)
+    found = select(settled.stable & ~cycling, attractor.steady(state, now.scale), section.candidate)
+    found = found._replace(isolated=jnp.where(settled.stable, settled.isolated, found.isolated))
+    failed, expired = flags_once(asked & cycling & ~settled.stable, asked & monitor.expired & ~held)
+    section = select(failed, poincare.retry(section), section)
+    section = poincare.forget(section, held)
+    later = t + _T_MAX_FACTOR * settled.slowest
+    extends = expired & jnp.isnan(protocol.job.limits.t_max) & jnp.isnan(monitor.horizon)
+    monitor = monitor._replace(
+        section=section._replace(candidate=found),
+        rtol=monitor.rtol / jnp.where(held, _FREEING, jnp.where(failed, poincare.TIGHTENING, 1.0)),
+        horizon=jnp.where(extends, later, monitor.horizon),
+        waiting=monitor.waiting & ~asked,
+    )
+    result = jnp.where(expired & ~extends, Result.t_max, Result.pending)
+    return monitor, stepper, jnp.where(settled.stable, Result.ok, result).astype(np.int32)

@@ -1,21 +1,34 @@
 """Onsets given as a `Phase`, turned into times by a run without that stimulus."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._util import derivatives
 from .._util.arrays import namespace
-from .._util.errors import InputError, Result
+from .._util.errors import InputError, Result, warn
 from .._util.values import is_direct
 from ..experiment.stimulus import PHASE_FIELDS, Phase
-from ..experiment.trial import ParameterRef, Trial, is_valid, write
+from ..experiment.trial import Columns, ParameterRef, Trial, is_valid, write
+from . import bursts
 from .jobs import T0, T1, Job, Limits, Table, along, prepare, slot_position, with_column
 from .runner import Runner
+from .samples import Room
 
 # The cycle must begin by t1, and may end this many lengths of the trial after t0.
 _HORIZON = 2.0
+# Bursts are sought among so many spikes from t0.
+_MOST_SPIKES = 4096
+# The run that looks for bursts behind a phase between spikes.
+_GLANCE_RTOL, _GLANCE_STEPS = 1e-5, 300_000
+
+
+class Cycle(NamedTuple):
+    """A stimulus whose onset is a phase."""
+
+    slot: int
+    of_bursts: bool
 
 
 def phased(trial: Trial) -> tuple[int, ...]:
@@ -29,30 +42,85 @@ def bears_on_onsets(trial: Trial, ref: ParameterRef) -> bool:
     return not is_last or ref.field in PHASE_FIELDS
 
 
-def timed(runner: Runner, jobs: Job, table: Table, slots: Sequence[int]) -> Job:
-    """The jobs with a time for the onset in each of the `slots`, or NaN where there is no cycle.
+def cycles(trial: Trial) -> tuple[Cycle, ...]:
+    return tuple(Cycle(slot, trial.parts[slot].in_bursts) for slot in phased(trial))
+
+
+def _free(runner: Runner, jobs: Job, waiting: Sequence[Cycle]) -> tuple[Job, Any]:
+    """The jobs without the stimuli that are `waiting` for an onset, and the first one's `after`."""
+    values = jobs.parameters.T
+    until = values[T0] + _HORIZON * (values[T1] - values[T0])
+    free = jobs.having(until=until, verdict_rtol=np.nan).without([x.slot for x in waiting])
+    return free, values[slot_position(runner.cell, waiting[0].slot, "after")]
+
+
+def _two_spikes(runner: Runner, free: Job, table: Table, after: Any) -> tuple[Any, Any, Any]:
+    """The times at which a cycle begins and ends, their tangents, and whether there is one."""
+    found = runner(free.having(spikes_after=after, enough=2), table).record
+    known = (found.result == Result.ok) & (found.report.spike_count == 2)
+    return found.report.marks[:2], found.change and found.change[:2], known
+
+
+def _two_bursts(runner: Runner, free: Job, table: Table, after: Any) -> tuple[Any, Any, Any]:
+    """The same for the first spikes of two bursts."""
+    runner = runner.but(room=Room(_MOST_SPIKES, 0), outcome=False)
+    record, (times, _), change = runner(free.having(enough=_MOST_SPIKES), table)
+    xp, t0 = namespace(times), free.parameters[:, T0, None]
+    # Before the first spike the cell has been silent since `t0`, at the least.
+    gaps = xp.diff(xp.concatenate([t0, t0, times, np.nan * t0], axis=1), axis=1)
+    late = times >= after[:, None]
+    whole = late & (np.arange(_MOST_SPIKES) > 0)
+    longest = xp.max(xp.where(whole, gaps[:, 1:-1], 0), axis=1, keepdims=True)
+    shortest = xp.min(xp.where(whole, gaps[:, 1:-1], np.inf), axis=1, keepdims=True)
+    begins = late & bursts.is_pause((gaps[:, :-2], gaps[:, 1:-1], gaps[:, 2:]), longest)
+    begun = xp.cumsum(begins & bursts.are_bursts(shortest, longest), axis=1)
+
+    def pair(values: Any) -> list[Any]:
+        return [xp.sum(xp.where(begins & (begun == n), values, 0), axis=1) for n in (1, 2)]
+
+    known = (record.result == Result.ok) & (begun[:, -1] >= 2)
+    return pair(times), change and pair(change.spike_times), known
+
+
+def timed(runner: Runner, jobs: Job, table: Table, cycles: Sequence[Cycle]) -> Job:
+    """The jobs with a time for the onset in each of the `cycles`, or NaN where there is none.
 
     If the `runner` has a tangent, the onsets get their part of the direction too.
     """
-    xp, cell = namespace(jobs, table), runner.cell
-    for i, slot in enumerate(slots):
-        onset, share, after = (slot_position(cell, slot, x) for x in ("onset", *PHASE_FIELDS))
-        values = jobs.parameters.T
-        until = values[T0] + _HORIZON * (values[T1] - values[T0])
-        free = jobs.having(until=until, verdict_rtol=np.nan, spikes_after=values[after], enough=2)
-        found = runner(free.without(slots[i:]), table).record
-        first, second, _ = found.report.marks
-        known = (found.result == Result.ok) & (found.report.spike_count == 2)
-        if found.change:
-            early, late, _ = found.change
-            change = (
-                early + values[share] * (late - early) + jobs.direction[:, share] * (second - first)
-            )
+    xp = namespace(jobs, table)
+    for i, (slot, of_bursts) in enumerate(cycles):
+        onset, place = (slot_position(runner.cell, slot, x) for x in ("onset", "phase"))
+        (free, after), share = _free(runner, jobs, cycles[i:]), jobs.parameters[:, place]
+        find = _two_bursts if of_bursts else _two_spikes
+        (first, second), changes, known = find(runner, free, table, after)
+        if changes:
+            early, late = changes
+            change = early + share * (late - early) + jobs.direction[:, place] * (second - first)
             jobs = jobs._replace(direction=with_column(jobs.direction, onset, change))
-        jobs = jobs.setting(
-            onset, xp.where(known, first + values[share] * (second - first), np.nan)
-        )
+        jobs = jobs.setting(onset, xp.where(known, first + share * (second - first), np.nan))
     return jobs
+
+
+def warn_of_bursts(trial: Trial, columns: Columns, **program: Any) -> None:
+    """If a phase between two spikes meets a cell that bursts, in any row of the `columns`.
+
+    The `program` names the options of the call's own `Runner`, so that nothing more is compiled.
+    """
+    if not (plain := [x for x in cycles(trial) if not x.of_bursts]) or not is_direct(trial):
+        return
+    setup, limits = prepare(trial), Limits(np.float64(_GLANCE_RTOL), np.int32(_GLANCE_STEPS))
+    if not is_direct(setup.inputs):
+        return
+    jobs = setup.jobs(columns, limits, is_valid(trial, columns))
+    runner = Runner(setup.cell, outcome=True, **program)
+    free = _free(runner, jobs, cycles(trial))[0].having(until=-np.inf, verdict_rtol=_GLANCE_RTOL)
+    counts = runner(free, setup.table).record.attractor.per_burst
+    if (counts > 0).any():
+        warn(
+            f"The cell fires in bursts of {np.nanmax(counts):.3g} spikes, and "
+            f"{trial.parts[plain[0].slot].label('phase')} spans only the interval between two "
+            'spikes. For a place in the whole cycle, use Phase(phase, after=..., of="burst").'
+        )
 
 
 def resolve(trial: Trial, limits: Limits) -> Trial:
@@ -65,7 +133,7 @@ def resolve(trial: Trial, limits: Limits) -> Trial:
     def onsets(inputs: list[Any], given: Any, moving: list[int] | None = None) -> Any:
         at = setup._replace(inputs=inputs)
         jobs = along(at.job(*given), at.elements(moving)) if moving else at.job(*given)
-        jobs = timed(Runner(at.cell, tangent=bool(moving)), jobs, at.table, slots)
+        jobs = timed(Runner(at.cell, tangent=bool(moving)), jobs, at.table, cycles(trial))
         times = jobs.parameters[0, columns]
         if not moving:
             return times, None
@@ -76,9 +144,14 @@ def resolve(trial: Trial, limits: Limits) -> Trial:
     if is_direct(times):
         times = np.asarray(times, np.float64)
         for i in np.array(slots)[np.isnan(times)]:
+            part, end = trial.parts[i], trial.t0 + _HORIZON * (trial.t1 - trial.t0)
+            missing = f"spike twice from t = {part.onset.after:g} on"
+            if part.in_bursts:
+                missing = f"begin two bursts from t = {part.onset.after:g} to {end:g}, and within "
+                missing += f"its first {_MOST_SPIKES} spikes"
             raise InputError(
-                f"{trial.parts[i].label('phase')} needs a cycle, but without that stimulus the "
-                f"cell does not spike twice from t = {trial.parts[i].onset.after:g} on."
+                f"{part.label('phase')} needs a cycle, but without that stimulus the cell does "
+                f"not {missing}."
             )
     refs = [ParameterRef("stimulus", "onset", i) for i in slots]
     return write(trial, dict(zip(refs, times, strict=True)))

@@ -85,10 +85,9 @@ def grow(
     weight, length = jnp.where(over, 1.0, _EARLY_WEIGHT**2), after.t - before.t
     size, shift = weight * ss, once(sf / ff)
     across = once(jnp.where(shift * sf < ss, ss - shift * sf, 0.0))
-    peak = (
-        jnp.where(size > old.size, *pair)
-        for pair in zip((size, before.t, ss, shift), old, strict=False)
-    )
+    # On an irregular attractor the tangent grows until it overflows. Its peak stops short of that.
+    rises = (size > old.size) & (old.size < float(jnp.finfo(size.dtype).max) ** 0.5)
+    peak = (jnp.where(rises, *pair) for pair in zip((size, before.t, ss, shift), old, strict=False))
     early = (
         jnp.where(ss > old.largest, *pair) for pair in ((ss, old.largest), (shift, old.early_shift))
     )

@@ -13,12 +13,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._util.arrays import on_samples
-from .._util.errors import InputError
+from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_scalar, enforce, evolve, finite
 
 _RESERVED_NAMES = ("model", "y0")
-
+_CYCLES = ("spike", "burst")
 
 PHASE_FIELDS = ("phase", "after")
 
@@ -31,6 +31,9 @@ class Phase(eqx.Module):
     threshold shows that conductance's real effect and not the drift of the spikes. The names
     `phase` and `after` take the place of `onset`.
 
+    With `of="burst"` the cycle runs from the first spike of the first burst that begins at or after
+    `after`, to the first spike of the next. A burst begins after a pause of over half the longest.
+
     ```python
     hh.Pulse(-13, hh.Phase(0.6, after=190), 1)
     ```
@@ -38,12 +41,16 @@ class Phase(eqx.Module):
     Attributes:
         phase: The share of the cycle that has passed: 0 at its first spike, 1 at the next.
         after: A time by which the spiking has settled, in the model's unit.
+        of: `"spike"` or `"burst"`.
     """
 
     phase: Scalar
     after: Scalar = eqx.field(kw_only=True)
+    of: str = eqx.field(default="spike", kw_only=True, static=True)
 
     def __check_init__(self) -> None:
+        if not (isinstance(self.of, str) and self.of in _CYCLES):
+            raise unknown("kind of cycle", self.of, _CYCLES)
         for field in PHASE_FIELDS:
             object.__setattr__(self, field, as_scalar(field, getattr(self, field)))
 
@@ -110,6 +117,11 @@ class Shape(Stimulus):
         """Infinity if the current varies for ever."""
         return self.onset
 
+    @property
+    def in_bursts(self) -> bool:
+        """Whether the onset is a phase of the cycle of bursts."""
+        return isinstance(self.onset, Phase) and self.onset.of == "burst"
+
     # Released names.
     edge = property(lambda self: self.breakpoint)
     last_edge = property(lambda self: self.last_breakpoint)
@@ -163,6 +175,7 @@ def unit_key(field: str) -> str:
 
 def describe(part: Shape, units: Mapping[str, str]) -> str:
     items = [f"{k}={quantity(x, units.get(unit_key(k)))}" for k, x in part.values().items()]
+    items += ["of='burst'"] if part.in_bursts else []
     return call(type(part).__name__, items + ([f"name={part.name!r}"] if part.name else []))
 
 

@@ -13,6 +13,7 @@ from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_floats, as_scalar, enforce, evolve, finite, is_traced
 from ..models.base import Model, State, model_rules, parameters, spelling, with_parameters
+from ..models.doubts import warn_of_defaults
 from .stimulus import Phase, Shape, Stimulus, Sum, describe, unit_key
 
 
@@ -194,6 +195,8 @@ def _shown(value: Scalar) -> str:
 def require_trial(trial: object) -> None:
     if not isinstance(trial, Trial):
         raise InputError(f"Expected an hh.Trial(model, stimulus, t1=...), not {type(trial)}.")
+    if not trial.model._traits.from_file:  # A file's reader has done it.
+        warn_of_defaults(trial.model)
 
 
 def _meanings(trial: Trial, whole_phases: bool = False) -> dict[str, dict[ParameterRef, str]]:

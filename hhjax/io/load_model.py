@@ -2,9 +2,12 @@
 
 import os
 
+import numpy as np
+
 from .._util.errors import InputError
 from .._util.values import as_scalar, enforce, finite
 from ..models import Model
+from ..models.doubts import warn_of_defaults
 from . import cellml, text
 from .equations.graph import MOST_NODES, TooLarge
 from .equations.model import assemble
@@ -42,19 +45,22 @@ def load_model(
 
     Warns:
         UserWarning: With the line, where XPPAUT reads the file otherwise than its author surely
-            meant.
+            meant. Also if the default `voltage` or `spike_level` looks wrong for this model.
     """
     file = text.as_path(path)
     if file.suffix.lower() not in _READERS:
         raise InputError(f"Cannot read {file}: a model's name must end in {', '.join(_READERS)}.")
-    level = as_scalar("spike_level", Model.spike_level if spike_level is None else spike_level)
-    enforce([finite("spike_level", level)])
+    if spike_level is not None:
+        spike_level = float(as_scalar("spike_level", spike_level))
+        enforce([finite("spike_level", np.float64(spike_level))])
     try:
         found = _READERS[file.suffix.lower()](file, current)
-        return assemble(file.stem, found, current, voltage, float(level))
+        model = assemble(file.stem, found, current, voltage, spike_level)
     except TooLarge:
         raise InputError(
             f"{file}: written out, the equations exceed the limit of {MOST_NODES:,} operations."
         ) from None
     except RecursionError:
         raise InputError(f"{file}: the equations are nested too deeply.") from None
+    warn_of_defaults(model)
+    return model

@@ -2,6 +2,7 @@
 
 from .base import Model
 from .kinetics import gate, linoid, relax, sigmoid
+from .leech import Leech
 from .pyramidal import Pyramidal
 from .scn import SCN
 from .squid import HodgkinHuxley
@@ -10,6 +11,7 @@ from .vibrissa import Vibrissa
 __all__ = [
     "SCN",
     "HodgkinHuxley",
+    "Leech",
     "Model",
     "Pyramidal",
     "Vibrissa",

@@ -23,6 +23,7 @@ class Traits(NamedTuple):
     """What the library knows of a model because it has read the equations from a file."""
 
     schedule: Schedule | None = None
+    from_file: bool = False
     ignores_case: bool = False
     no_current: str = ""
     """If a stimulus would have no effect, what to do about it."""

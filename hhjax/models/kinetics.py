@@ -37,7 +37,11 @@ def gate(x: Scalar, *, alpha: Scalar, beta: Scalar) -> Scalar:
     return alpha * (1 - x) - beta * x
 
 
-def conductance_units(current: str, conductance: str, C: str, fields: str) -> dict[str, str]:
-    """The `units` of a model in mV and ms whose space-separated `fields` are `g_*` and `E_*`."""
-    by_field = {name: conductance if name.startswith("g_") else "mV" for name in fields.split()}
-    return {"t": "ms", "V": "mV", "current": current, "C": C, **by_field}
+def conductance_units(
+    current: str, conductance: str, C: str, fields: str, potential: str = "mV", time: str = "ms"
+) -> dict[str, str]:
+    """The `units` of a model whose space-separated `fields` are `g_*` and `E_*`."""
+    by_field = {
+        name: conductance if name.startswith("g_") else potential for name in fields.split()
+    }
+    return {"t": time, "V": potential, "current": current, "C": C, **by_field}

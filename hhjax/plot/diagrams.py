@@ -11,7 +11,14 @@ from ..dynamics.diagram import Bifurcations
 from ..engine.attractor import Regime
 from . import style
 
-_MARKS = {"fold": ("s", "fold"), "hopf": ("o", "Hopf"), "cycle_fold": ("^", "fold of cycles")}
+_MARKS = {
+    "fold": ("s", "fold"),
+    "hopf": ("o", "Hopf"),
+    "cycle_fold": ("^", "fold of cycles"),
+    "period_doubling": ("D", "period doubling"),
+    "torus": ("*", "torus"),
+    "branch_point": ("P", "branch point"),
+}
 _LINES = {
     "equilibrium": (("V",), style.REGIME_COLOURS[Regime.steady]),
     "cycle": (("V_max", "V_min"), style.REGIME_COLOURS[Regime.spiking]),
@@ -26,6 +33,8 @@ def _branch(ax: Axes, branch: xr.Dataset) -> None:
         part = branch.isel(point=slice(first, last + 1))
         look: dict[str, Any] = {"lw": 2.2} if holds[first] else {"lw": 1.1, "ls": "--"}
         label = f"{'stable' if holds[first] else 'unstable'} {kind}"
+        if branch.attrs.get("method") == "simulation":
+            look, label = {"ls": "", "marker": ".", "ms": 3}, "simulated oscillation"
         for name in _LINES[kind][0]:
             ax.plot(part["value"], part[name], color=_LINES[kind][1], label=label, **look)
     for end, i in zip(branch.attrs["ends"], (0, -1), strict=True):

@@ -7,9 +7,10 @@ from jax.extend.core import ClosedJaxpr
 
 from .._util.arrays import choose, distinct, join, length, take
 from .._util.errors import Result
-from ..engine import attractor, phase
+from ..engine import phase, switching
 from ..engine.jobs import Job, Limits, Sampling, Setup, prepare
 from ..engine.runner import Layout, Runner, Runs, in_lanes
+from ..engine.samples import Room
 from ..experiment.trial import Columns, Trial, is_valid
 from ..trials import traces
 from ..trials.classify import UNDECIDED, outcome_of
@@ -43,7 +44,7 @@ def _run(task: Task, setup: Setup, columns: Columns) -> tuple[Job, Runs, np.ndar
     trial, kept, table, before = task.trial, task.recording, setup.table, None
     runner = Runner(setup.cell, outcome=True, layout=task.layout)
     jobs = setup.jobs(columns, task.limits, is_valid(trial, columns))
-    jobs = phase.timed(runner, jobs, table, phase.phased(trial))
+    jobs = phase.timed(runner, jobs, table, phase.cycles(trial))
     sampling = Sampling.even if kept.ts is None else Sampling.table
     jobs = jobs.having(verdict_rtol=task.limits.rtol, sampling=sampling)
     runner, size = runner.but(room=kept.room), length(jobs)
@@ -55,8 +56,8 @@ def _run(task: Task, setup: Setup, columns: Columns) -> tuple[Job, Runs, np.ndar
     rows, index = distinct(controls)
     both = runner(join([jobs, take(controls, rows)]), table)
     found, control = take(both, slice(size)), take(both.record, size + index)
-    decided = (found.record.result == Result.ok) & (control.result == Result.ok)
-    switched = choose(decided, attractor.differ(found.record.attractor, control.attractor), np.nan)
+    plain, probe = runner.but(room=Room(0, 0)), trial.probe_index
+    switched = switching.switched(plain, jobs, table, probe, found.record, control.attractor)
     return jobs, lead_in.rejoin(before, found) if before else found, switched
 
 

@@ -48,6 +48,7 @@ def attributes(trial: Trial, plan: Design, limits: Limits) -> dict[str, Any]:
         {"kind": type(part).__name__, "name": part.name}
         | values("stimulus", part.values(), i)
         | _tables(part)
+        | ({"of": "burst"} if part.in_bursts else {})
         for i, part in enumerate(trial.parts)
     ]
     starts = [values("y0", [name], i) for i, name in enumerate(model.state_names)]

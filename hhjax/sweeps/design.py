@@ -63,6 +63,12 @@ class Design(NamedTuple):
         rows = np.indices([len(side) for side in sides]).reshape(len(sides), -1)
         return {axis.ref: x[i] for axis, x, i in zip(self.axes, sides, rows, strict=True)}
 
+    def sample(self, count: int) -> dict[ParameterRef, np.ndarray]:
+        """The values of at most so many trials, spread evenly from the first to the last."""
+        rows = np.unique(np.linspace(0, self.size - 1, count).astype(int))
+        index = np.unravel_index(rows, self.shape) if self.grid else [rows] * len(self.axes)
+        return {axis.ref: axis.values[i] for axis, i in zip(self.axes, index, strict=True)}
+
     def block_shape(self, most: int) -> tuple[int, ...]:
         """A box of at most so many trials.
 

@@ -17,13 +17,15 @@ import numpy as np
 import xarray as xr
 
 from .._util import extras
-from .._util.errors import Error, InputError, Result
+from .._util.errors import Error, InputError, Result, warn
 from . import description
 from .design import Block
 from .variables import Schema
 
 FORMAT = 1
 """The version of the layout that `docs/formats.md` describes."""
+VERDICTS = 2
+"""Raised whenever a correction can change a stored result. A store that names none has 1."""
 
 
 def _zarr() -> Any:
@@ -44,7 +46,9 @@ def _create(path: Path, schema: Schema, sides: tuple[int, ...]) -> None:
     # A crash may have left one. Only the lock's holder is here.
     shutil.rmtree(draft, ignore_errors=True)
     group = zarr.create_group(
-        draft, zarr_format=3, attributes=schema.attrs | {"hhjax_format": FORMAT}
+        draft,
+        zarr_format=3,
+        attributes=schema.attrs | {"hhjax_format": FORMAT, "hhjax_verdicts": VERDICTS},
     )
     frame = xr.Dataset(coords=schema.coords)
     for name, coordinate in frame.coords.items():
@@ -115,6 +119,12 @@ def _check(path: Path, schema: Schema) -> None:
     unlike = description.differences(found.attrs, schema.attrs) or [*_differences(found, schema)]
     if unlike:
         raise _refusal(path, f"it holds a different sweep, as {'; '.join(unlike[:5])}")
+    if found.attrs.get("hhjax_verdicts", 1) < VERDICTS:
+        warn(
+            f"{path} was begun by an earlier hhjax, before some verdicts were corrected. Its "
+            "finished trials are kept, and may take an unstable cycle for an attractor, or drift "
+            "for a switch. Use a new store to have them all run again."
+        )
 
 
 class Store:

@@ -9,14 +9,20 @@ import xarray as xr
 
 from .._util.labels import warn_of_failures
 from .._util.values import enforce, tolerance
+from ..engine import phase
+from ..engine.attractor import Regime
 from ..engine.runner import in_lanes
 from ..experiment.trial import Trial, fixed_rules
+from ..models.doubts import warn_of_level
 from ..trials.classify import MAX_STEPS, limits
 from ..trials.run import Run
 from . import blocks, description, lead_in, variables
 from .design import design, from_table
 from .filling import fill
 from .recording import recording
+
+# So many of the trials are looked at for bursts, if an onset is a phase between two spikes.
+_GLANCED = 32
 
 
 def sweep(
@@ -72,7 +78,7 @@ def sweep(
         The fields of an `Outcome` other than `state`; `spike_count`, `last_spike` and `final` up to
         `t1`; on request `spike_times`, traces such as `V_trace`, and measures; and, if the trial
         has a probe, `switched`: 1 if the outcome is another attractor than without the probe, 0 if
-        it is the same, NaN if either is unknown.
+        it is the same or has only drifted, NaN if either is unknown.
     """
     bounds = limits(trial, tolerance(rtol), max_steps, t_max)
     if isinstance(axes, pd.DataFrame):
@@ -84,6 +90,7 @@ def sweep(
     enforce(fixed_rules(trial, varied))
     kept = recording(trial, list(varied), record, ts, measure, max_spikes)
     layout = in_lanes(lanes, chunk)
+    phase.warn_of_bursts(trial, plan.sample(_GLANCED), layout=layout)
     task = blocks.Task(trial, bounds, layout, lead_in.fork(trial, varied, plan.grid), kept)
     shapes = kept.probe(trial)[0] if kept.measures else {}
     schema = variables.schema(
@@ -91,4 +98,7 @@ def sweep(
     )
     found, counts = fill(task, schema, store, client, progress, "trials")
     warn_of_failures(counts, "trials")
+    if store is None:
+        means = found["V"].values[found["regime"].values == Regime.subthreshold]
+        warn_of_level(trial.model, means, means)
     return found

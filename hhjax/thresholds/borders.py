@@ -152,11 +152,8 @@ def borders(
         if switched is None or of == "outcome":
             return rows.attractor
         # Only the answer counts here. The regime rides along in `state`, which no comparison reads.
-        zeros = np.zeros_like(rows.attractor.mean)
-        spikes = np.nan_to_num(switched, nan=-1).astype(np.int32)
-        state = zeros + rows.attractor.regime[:, None]
-        nan = zeros[:, 0] + np.nan
-        return Attractor(0 * spikes, state, zeros, nan, spikes, spikes, nan, zeros, zeros[:, 0])
+        found = attractor.label(np.nan_to_num(switched, nan=-1), len(trial.y0))
+        return found._replace(state=found.mean + rows.attractor.regime[:, None])
 
     nodes = np.stack(list(plan.columns().values()), axis=1)
     attractors = probe(nodes, 1.0)

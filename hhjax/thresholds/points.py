@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._util.arrays import in_batches, put, repeated, take
 from .._util.errors import Error, InputError, Result
 from .._util.labels import warn_of_failures
+from ..engine import phase
 from ..engine.jobs import Job, Setup, prepare
 from ..engine.runner import Layout, in_lanes
 from ..experiment.trial import Columns, ParameterRef, read
@@ -81,7 +82,9 @@ class Finder(NamedTuple):
             found = criterion.find(solver, jobs, columns, start)
             return Points(at, found, self._by_criterion(at, found) if self.by else at[:, :0])
         found, elements = solver(jobs, goal, start), np.array([*map(self.setup.position, self.by)])
-        change = slopes.at_boundary(solver, jobs, goal, found, elements) if self.by else at[:, :0]
+        change = (
+            slopes.at_boundary(solver, jobs, goal, found, elements)[0] if self.by else at[:, :0]
+        )
         return Points(at, found.search, change)
 
     def __call__(self, at: Rows, hint: tuple[Search, Reals, Reals] | None = None) -> Points:
@@ -104,6 +107,7 @@ def finder(
     layout: Layout = Layout(),  # noqa: B008
 ) -> Finder:
     """With slopes, the tolerance is tight enough to read them."""
+    phase.warn_of_bursts(problem.trial, {}, tangent=problem.when is None, layout=layout)
     if by:
         warn_of_jumps(problem.trial.model)
         problem = problem._replace(goal=slopes.sharpened(problem.goal))

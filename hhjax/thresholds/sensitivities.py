@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._util.errors import InputError, Result
 from .._util.labels import labelled, per
+from ..engine import phase
 from ..experiment.trial import Trial, locate, locate_all, names, read, require_trial, unit, write
 from .threshold import threshold
 
@@ -53,6 +54,7 @@ def sensitivities(
         found = threshold(moved, name, bracket, **options)
         return found.value, (found.value, found.result)
 
+    phase.warn_of_bursts(trial, {}, tangent=True)
     settings, own = [read(trial, at) for at in places], unit(trial, place)
     derivative, (value, result) = jax.jacfwd(search, has_aux=True)(settings)
     # A direct call says why a search has failed, and shows a criterion finer samples.

@@ -14,15 +14,16 @@ from jax import lax
 from jaxtyping import Float
 
 from .._util import derivatives
-from .._util.arrays import choose, length, namespace, repeated, take
+from .._util.arrays import choose, join, length, namespace, repeated, take
 from .._util.errors import Error, Result
 from .._util.values import Scalar, is_traced
 from ..engine import attractor
 from ..engine.attractor import Regime
+from ..engine.driver import Record
 from ..engine.jobs import Job, along, prepare, slot_position
 from ..engine.slots import Slot
 from ..models.base import warn_of_jumps
-from . import criterion, solving
+from . import criterion, scrutiny, solving
 from .problem import Problem, is_possible
 from .search import Flags, Goal, Reals, Search, round_before
 from .solving import Found, Solver
@@ -54,19 +55,29 @@ def _separates(found: Search, growth: Reals) -> Flags:
     xp, (first, second) = namespace(found), found.ends.attractors
     apart = attractor.differ(first._replace(regime=second.regime, spikes=second.spikes), second)
     apart |= xp.isnan(first.period) != xp.isnan(second.period)  # A cycle may surround a rest.
-    # On an irregular attractor the tangent grows whether or not there is a boundary.
-    apart &= (first.regime != Regime.irregular) & (second.regime != Regime.irregular)
+    apart |= (first.regime == Regime.irregular) != (second.regime == Regime.irregular)
     return apart & (
         growth * (_DERIVATIVE_RTOL * abs(found.value) + found.error) > _LEAST_SEPARATION
     )
 
 
 @np.errstate(all="ignore")
-def _replay(solver: Solver, jobs: Job, goal: Goal, elements: np.ndarray) -> tuple[Slopes, Reals]:
-    """The derivatives by the `elements`, and the searched tangent's length, where the jobs end."""
+def _replay(
+    solver: Solver, jobs: Job, goal: Goal, elements: np.ndarray, probes: Job | None = None
+) -> tuple[Slopes, Reals, Record]:
+    """The derivatives by the `elements`, and the searched tangent's length, where the jobs end.
+
+    The `probes` are run in the same program, and their records come last.
+    """
     xp, each = namespace(jobs, solver.setup.inputs), np.append(solver.position, elements)
-    jobs = solver.timed(along(jobs, each), repeated(goal, each.size))
-    record = solver.runner.but(outcome=False)(jobs, solver.setup.table).record
+    jobs, goals = along(jobs, each), repeated(goal, each.size)
+    count = length(jobs)
+    if probes:
+        more = repeated(goal, length(probes) // length(goal))
+        jobs, goals = join([(jobs, goals), (probes, more)])
+    runner = solver.runner.but(outcome=bool(probes))
+    records = runner(solver.timed(jobs, goals), solver.setup.table).record
+    record = take(records, slice(count))
     assert record.change
     tangents = record.change.final / xp.where(record.scale > 0, record.scale, 1.0)
     tangents = choose(record.result == Result.ok, tangents, np.nan)
@@ -74,16 +85,18 @@ def _replay(solver: Solver, jobs: Job, goal: Goal, elements: np.ndarray) -> tupl
     products = xp.sum(tangents * tangents[:, :1], axis=2)
     # The value that the trial holds for the searched parameter has no bearing.
     ratios = products[:, 1:] / products[:, :1] * (elements != solver.position)
-    return -ratios, products[:, 0] ** 0.5
+    return -ratios, products[:, 0] ** 0.5, take(records, slice(count, None))
 
 
 @np.errstate(all="ignore")
 def at_boundary(
     solver: Solver, jobs: Job, goal: Goal, found: Found, elements: np.ndarray
-) -> Slopes:
-    """For searches by outcome. They are NaN unless the tangent diverges at the threshold."""
+) -> tuple[Slopes, Flags]:
+    """For searches by outcome: NaN off a smooth basin boundary, and whether it is irregular."""
     search, ends, cell = found.search, found.search.ends, solver.setup.cell
     clarity = ends.peak[..., 1] * abs(ends.a - search.value[:, None])
+    clarity = clarity * (ends.attractor.regime != Regime.irregular)
+    probes = scrutiny.probes(jobs, goal, search, solver.position)
     sides = [(ends.a[:, i], ends.peak[:, i, 0]) for i in range(2)]
     a, until = choose(clarity[:, 1] > clarity[:, 0], sides[1], sides[0])
     jobs = jobs.setting(solver.position, a).at_tolerance(search.accuracy).having(until=until)
@@ -91,8 +104,10 @@ def at_boundary(
     if np.all((slots >= 0) & (slots < jobs.form.kind.shape[1])):
         onsets = jobs.parameters[:, [slot_position(cell, slot, "onset") for slot in slots]]
         jobs = jobs._replace(start=choose(onsets.min(1) >= found.lead.t, found.lead, jobs.start))
-    slopes, growth = _replay(solver, jobs.unless(search.result == Result.ok), goal, elements)
-    return choose(_separates(search, growth), slopes, np.nan)
+    jobs = jobs.unless(search.result == Result.ok)
+    slopes, growth, runs = _replay(solver, jobs, goal, elements, probes)
+    irregular, absent = scrutiny.judge(search, runs)
+    return choose(_separates(search, growth) & ~irregular & ~absent, slopes, np.nan), irregular
 
 
 def _beside(solver: Solver, jobs: Job, goal: Goal, found: Search, elements: np.ndarray) -> Slopes:
@@ -108,13 +123,19 @@ def _beside(solver: Solver, jobs: Job, goal: Goal, found: Search, elements: np.n
     runs = solver.runner(both.having(verdict_rtol=solving.VERDICT_RTOL), solver.setup.table)
     times, growth = solving.verdict(runs.record).peak.T
     jobs = jobs.setting(solver.position, values[:1]).having(until=times[:1])
-    slopes, _ = _replay(solver, jobs, goal, elements)
+    slopes, *_ = _replay(solver, jobs, goal, elements)
     return choose(growth[0] > _DIVERGENCE * growth[1], slopes, np.nan)
 
 
-def _refuse(gradient: Any, found: Search) -> None:
+def _refuse(gradient: Any, found: Search, irregular: Any = False) -> None:
     """Where the numbers are at hand, say why a derivative is NaN."""
     if not is_traced((gradient, found)) and found.result == Result.ok and np.isnan(gradient).any():
+        if irregular:
+            raise Error(
+                "The boundary is irregular here: the outcome changes again and again close beside "
+                "this threshold, so it has no derivative. hh.windows shows the changes.",
+                Result.criterion,
+            )
         raise Error(
             "This threshold is no basin boundary, so its derivative cannot be read from the "
             "tangent. Give when= as a signed number that passes smoothly through zero there, such "
@@ -135,8 +156,10 @@ def by_outcome(problem: Problem) -> tuple[Scalar, Search]:
         if not moving:
             return found.search.value[0], found.search
         warn_of_jumps(problem.trial.model)
-        gradient = at_boundary(solver, jobs, goal, found, setup.elements(moving))[0]
-        _refuse(gradient, found.search)
+        gradient, irregular = take(
+            at_boundary(solver, jobs, goal, found, setup.elements(moving)), 0
+        )
+        _refuse(gradient, found.search, irregular)
         return found.search.value[0], gradient, found.search
 
     given = (problem.goal, problem.limits, is_possible(derivatives.frozen(problem), {}))

@@ -67,8 +67,8 @@ class _Searcher:
     """The searches take one run each at a time, side by side."""
 
     runner: Runner
-    phased: tuple[int, ...]
-    """The slots whose onset must be found anew for each run."""
+    phased: tuple[phase.Cycle, ...]
+    """The stimuli whose onset must be found anew for each run."""
     later: tuple[int, ...]
     """The slots that begin after the lead-in. Without them, more lead-ins are alike."""
     update: Callable[[Search, Goal, Verdict, bool], Search]
@@ -154,8 +154,8 @@ class Solver(NamedTuple):
         """The jobs with a time for each `Phase`, as a search has them."""
         rtol, runner = jobs.limits.rtol, self.runner.but(tangent=tangent)
         tight = jobs if self.moves_onsets else jobs.at_tolerance(phase_rtol(goal))
-        slots = phase.phased(self.problem.trial)
-        return phase.timed(runner, tight, self.setup.table, slots).at_tolerance(rtol)
+        cycles = phase.cycles(self.problem.trial)
+        return phase.timed(runner, tight, self.setup.table, cycles).at_tolerance(rtol)
 
     def __call__(self, jobs: Job, goal: Goal, start: Search | None = None) -> Found:
         """One search for each of the `jobs`."""
@@ -169,6 +169,6 @@ class Solver(NamedTuple):
                 onset = slot_position(self.setup.cell, place.position, "onset")
                 fork = xp.min(goal.bracket, 1) if onset == position else jobs.parameters[:, onset]
         found = Found(start or search.begin(goal, self.setup.cell.size), jobs.start, 0 * goal.rtol)
-        phased = phase.phased(self.problem.trial) if self.moves_onsets else ()
+        phased = phase.cycles(self.problem.trial) if self.moves_onsets else ()
         work = _Searcher(self.runner, phased, later, self.problem.update)
         return rowwise.apply(work, _Question(jobs, goal, fork, found), self.setup.table)

@@ -91,7 +91,7 @@ def threshold(
 
     Root-finding on a tangent carried through the solve, kept safe by a bracket of solved outcomes.
     It works under `jit` and `vmap`, and `value` has first derivatives by every number in the trial,
-    wherever the change is a basin boundary or the smooth root of a signed `when`. Any other
+    wherever the change is a smooth basin boundary or the smooth root of a signed `when`. Any other
     derivative is refused: with an error, or as NaN under `jit` and `vmap`.
 
     ```python

@@ -24,11 +24,12 @@ from .._util.values import (
     tolerance,
 )
 from ..engine import phase
-from ..engine.attractor import Attractor, Regime, behaviour, spikes_per_burst
+from ..engine.attractor import Attractor, Regime, behaviour
 from ..engine.jobs import Limits, prepare
 from ..engine.runner import Runner
 from ..experiment.trial import Trial, is_valid, require_trial, rules
 from ..models.base import outcome_units, voltage_index
+from ..models.doubts import warn_of_level
 
 MAX_STEPS = 2_000_000
 """The default limit on steps, which one trial uses up in a few seconds."""
@@ -45,7 +46,7 @@ class Outcome(eqx.Module):
         V: The resting potential, or the mean over the cycle or the irregular run.
         period: The time after which the whole pattern repeats.
         spikes_per_period: 2 for period-2 spiking, and so on; -1 if irregular or undecided.
-        spikes_per_burst: If the regime is `bursting`. It is a mean where bursts alternate.
+        spikes_per_burst: If the spikes come in bursts, regular or not. A mean where they vary.
         state: The equilibrium, or a point on the attractor.
         result: `ok`, or the reason why the regime is `undecided`.
     """
@@ -59,12 +60,19 @@ class Outcome(eqx.Module):
     result: Any
     _units: tuple[str, str] = eqx.field(static=True)
 
+    @property
+    def bursts(self) -> Any:
+        """Whether the spikes come in bursts, which `irregular` ones may too."""
+        return self.spikes_per_burst > 0
+
     @readable
     def __repr__(self) -> str:
         regime, result = Regime(int(self.regime)), Result(int(self.result))
         words = behaviour(regime, self.V, self.period, *self._units)
         if regime == Regime.bursting:
             words += f", {self.spikes_per_burst:g} spikes per burst"
+        elif self.bursts:
+            words += f", in bursts of about {self.spikes_per_burst:.3g} spikes"
         elif self.spikes_per_period > 1:
             words += f", {self.spikes_per_period} spikes per period"
         return f"Outcome: {words}" + ("" if result == Result.ok else f". {result.message}")
@@ -72,13 +80,12 @@ class Outcome(eqx.Module):
 
 def outcome_of(trial: Trial, found: Attractor, result: Any) -> Outcome:
     """For one run or a batch."""
-    V, per_burst = found.mean[..., voltage_index(trial.model)], spikes_per_burst(found)
     return Outcome(
         found.regime,
-        V,
+        found.mean[..., voltage_index(trial.model)],
         found.period,
         found.spikes,
-        per_burst,
+        found.per_burst,
         found.state,
         result,
         outcome_units(trial.model),
@@ -112,7 +119,7 @@ def classify(
 
     Judging starts after `t1` and the last breakpoint. The cell is `steady` only beside an
     equilibrium whose Jacobian is stable, and on a cycle only when its returns have converged and
-    it has come back from a small kick. A long stay beside a saddle is therefore waited out. It is
+    its Floquet multipliers are stable. A long stay beside a saddle is therefore waited out. It is
     `irregular` after 900 spikes or more with no drift, if a tiny kick changes their course. If a
     limit comes first, the regime is `undecided` and `result` says which.
 
@@ -125,7 +132,8 @@ def classify(
     Args:
         trial: The experiment.
         rtol: The integration tolerance, relative to each state's own size.
-        t_max: The time at which to give up. By default, 1,000 times the length of the protocol.
+        t_max: The time at which to give up. By default, 1,000 times the length of the protocol,
+            and then 1,000 times the cell's slowest time constant more.
         max_steps: The most steps to try.
 
     Raises:
@@ -134,7 +142,7 @@ def classify(
     bounds = limits(trial, tolerance(rtol), max_steps, t_max)
     if is_direct(trial):
         enforce(rules(trial))
-    trial = phase.resolve(trial, bounds)
+    posed, trial = trial, phase.resolve(trial, bounds)
     setup = prepare(trial)
 
     def run(inputs: list[Any], given: Any) -> tuple[Any, Any]:
@@ -157,9 +165,12 @@ def classify(
     direct = is_direct((setup.inputs, bounds))
     if direct:
         enforce(rules(trial))
+        phase.warn_of_bursts(posed, {})
     given = (bounds, direct or is_valid(trial, {}))
     floats, (codes, reached) = derivatives.with_jacobian(run, rule, setup.inputs, given)
     found = eqx.combine(floats, codes)
     if not direct:
         return jax.tree.map(jnp.asarray, found)
+    if found.regime == Regime.subthreshold:
+        warn_of_level(trial.model, found.V, found.state[voltage_index(trial.model)])
     return plain(found, reached)

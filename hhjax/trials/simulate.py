@@ -142,12 +142,13 @@ def simulate(
     limits = Limits(tolerance(rtol), as_limit("max_steps", max_steps))
     if is_direct((trial, ts)):
         enforce([*rules(trial), *sample_rules(trial, ts)])
-    trial = phase.resolve(trial, limits)
+    posed, trial = trial, phase.resolve(trial, limits)
     setup = prepare(trial, ts if ts is not None and ts.size else None)
     room = Room(spikes, EVEN_POINTS if ts is None else ts.size)
     runner = Runner(setup.cell, room=room, solver=foreign)
     if is_direct((setup.inputs, limits)):
         enforce(rules(trial))
+        phase.warn_of_bursts(posed, {})
         found = _direct(runner.but(room=room._replace(spikes=SPIKE_ROOM)), setup, limits, trial, ts)
         if max_spikes is not None and found.spike_count > spikes:
             raise failure(Result.max_spikes, f"The cell spiked {found.spike_count} times.")

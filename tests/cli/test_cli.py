@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import hhjax as hh
 from hhjax.cli import main
 
 PYRAMIDAL = "pyramidal --pulse prime=60,50,1 --pulse -13,204,1 --t1 400"
@@ -35,6 +36,15 @@ def test_threshold(capsys):
     assert found["value"] == pytest.approx(-8.98994455, rel=1e-6)
     assert found["result"] == "ok"
     assert "µA/cm²" in run(capsys, f"threshold {PYRAMIDAL} --vary amplitude=0:-20")
+
+
+def test_a_phase_of_the_burst_cycle(capsys):
+    line = (
+        "threshold leech --pulse -0.02,0.84@15@burst,0.03 --t1 35 --vary amplitude=0:-0.02 --json"
+    )
+    probe = hh.Pulse(-0.02, hh.Phase(0.84, after=15, of="burst"), 0.03)
+    expected = hh.threshold(hh.Trial(hh.models.Leech(), probe, t1=35), "amplitude", (0, -0.02))
+    assert json.loads(run(capsys, line))["value"] == expected.value
 
 
 def test_the_weakest_pulse_and_a_sweep_of_thresholds(capsys, tmp_path):

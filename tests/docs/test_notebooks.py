@@ -12,6 +12,7 @@ RESULTS = {
     "03_gradients": "gives 2.80000 pA",
     "04_large_map": "its g_K is 14",
     "05_your_model": "period grows without bound",
+    "06_burster": "bistable from 15.4655",
 }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hhjax as hh
+from tests.hard_cells import Booth, Hubel5
 from tests.toys import HindmarshRose, Latch
 
 
@@ -83,7 +84,8 @@ def test_a_closed_branch_and_a_pitchfork(load):
     assert [branch.ends for branch in circle.branches] == [["closed", "closed"]]
     np.testing.assert_allclose(circle.points.value, [-1, 1])
     fork = hh.bifurcations(load("par p=0\nv'=p*v-v^3"), "p", (-1, 1))
-    assert not len(fork.points)
+    assert fork.points.kind.tolist() == ["branch_point"]
+    assert fork.points.value == pytest.approx([0], abs=1e-7)
     np.testing.assert_allclose(fork.bistable, [[0, 1]], atol=1e-3)
 
 
@@ -110,7 +112,93 @@ def test_a_doubled_cycle_ends_where_its_period_halves():
     assert "period halves" in double.ends
     doubling = single.value[single.stable].min().item()
     assert double.value.max() == pytest.approx(doubling, abs=3e-4)
-    assert not len(found.points) + len(found.bistable)
+    assert found.points.kind.tolist() == ["period_doubling"]
+    assert found.points.value == pytest.approx([doubling])
+    assert not len(found.bistable)
+
+
+class Transverse(Polar):
+    """On the cycle, `(a, b)` grows at the rate `gain`, and turns `twist` times in one lap."""
+
+    state_names = ("V", "w", "a", "b")
+    initial_state = (0.5, 0.0, 0.1, 0.0)
+
+    gain: float = 0.0
+    twist: float = 0.3
+    squeeze: float = 0.0
+
+    def vector_field(self, t, y, current):
+        V, w, a, b = y
+        turn, growth = self.twist * (self.omega - V), self.gain - a**2 - b**2 - self.squeeze
+        pull = self.squeeze * jnp.stack([V * a + w * b, w * a - V * b])
+        own = jnp.stack([growth * a - turn * b, growth * b + turn * a])
+        return jnp.concatenate([super().vector_field(t, y[:2], current), own + pull])
+
+
+@pytest.mark.parametrize(
+    ("model", "kind"),
+    [(Transverse(), "torus"), (Transverse(twist=0.5, squeeze=0.3), "period_doubling")],
+)
+def test_a_cycle_loses_its_stability_in_closed_form(model, kind):
+    points = hh.bifurcations(model, "gain", (-0.1, 0.05)).points
+    found = points[np.isclose(points.period, 2 * np.pi / 15**0.5) & (points.kind != "hopf")]
+    assert found.kind.tolist() == [kind]
+    assert found.value == pytest.approx([0], abs=1e-6)
+
+
+def test_a_branch_point_of_cycles():
+    class Forked(Polar):
+        state_names = ("V", "w", "a")
+        initial_state = (0.5, 0.0, 0.1)
+
+        gain: float = 0.0
+
+        def vector_field(self, t, y, current):
+            growth = self.gain - 1 + y[0] ** 2 + y[1] ** 2 - y[2] ** 2
+            return jnp.append(super().vector_field(t, y[:2], current), growth * y[2])
+
+    found = hh.bifurcations(Forked(), "gain", (-0.5, 0.5))
+    assert found.points.kind.tolist() == ["branch_point"]
+    assert found.points.value == pytest.approx([0], abs=1e-6)
+    np.testing.assert_allclose(found.bistable, [[0, 0.5]], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "span", "hopf"),
+    [
+        (hh.models.Leech(), "g_L", (15, 16), 15.46553),
+        (Hubel5(), "rho", (0, 40), 1.067195),
+        (Booth(), "current", (-3, 0.7), None),
+    ],
+)
+def test_a_hard_cell_has_the_bistable_range_that_a_grid_finds(model, name, span, hopf, capsys):
+    found = hh.bifurcations(model, name, span, progress=True)
+    assert "points" in capsys.readouterr().err
+    ((low, high),) = found.bistable
+    assert hopf is None or low == pytest.approx(hopf, rel=1e-6)
+    margin = 2e-3 * np.ptp(span) * np.array([-1, 1])
+    values = np.hstack([low + margin, (low + high) / 2, high + margin])
+    values = values[values < span[1]]
+    counts = hh.bistability(model, {name: values}).attractors.values
+    np.testing.assert_array_equal(counts > 1, (low < values) & (values < high))
+
+
+def test_chaos_beyond_a_cascade_is_picked_up_by_simulation():
+    found = hh.bifurcations(HindmarshRose(), "drive", (3.35, 3.55))
+    assert (found.points.kind == "period_doubling").sum() >= 2
+    simulated = [branch for branch in found.branches if branch.method == "simulation"]
+    assert any(np.isnan(branch.period).any() for branch in simulated)
+    assert any(branch.value.min() < 3.39 < branch.value.max() for branch in simulated)
+    assert all(branch.V_max.min() > 1 > -0.5 > branch.V_min.max() for branch in simulated)
+    assert "oscillation simulated from 3.3" in repr(found)
+
+
+def test_a_spent_budget_warns_and_keeps_what_was_found():
+    with pytest.warns(UserWarning, match="aise budget="):
+        found = hh.bifurcations(hh.models.HodgkinHuxley(), "current", (0, 20), budget=1e-5)
+    assert "hopf" in found.points.kind
+    with pytest.raises(ValueError, match="budget must be positive"):
+        hh.bifurcations(Latch(), "current", (-1, 1), budget=0)
 
 
 def test_a_branch_that_stops_short_says_so(load):

@@ -37,7 +37,7 @@ def document(version, inside=""):
     ("version", "encoding"), [("1.0", "utf-8"), ("1.1", "utf-8-sig"), ("2.0", "utf-16")]
 )
 def test_each_version(load, version, encoding):
-    model = load(document(version).encode(encoding), ".cellml", current="drive")
+    model = load(document(version).encode(encoding), ".cellml", current="drive", spike_level=0)
     assert (model.state_names, model.units["t"]) == (("membrane.V",), "ms")
     trial = hh.Trial(model, hh.Step(0.5), t1=5).replace({"membrane.tau": 2})
     solution = hh.simulate(trial, ts=[2.5, 5])

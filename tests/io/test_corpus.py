@@ -15,6 +15,7 @@ EXPECTED = json.loads((CORPUS / "expected.json").read_text()) if CORPUS.parts el
 pytestmark = [
     pytest.mark.skipif(not EXPECTED, reason="HHJAX_CORPUS is not set"),
     pytest.mark.filterwarnings(r"ignore:.*\.(ode, line|cellml)"),
+    pytest.mark.filterwarnings("ignore:.*(takes its first state|seems to be in volts)"),
 ]
 
 

@@ -29,6 +29,10 @@ def contents(path):
     return {file: hashlib.md5(file.read_bytes()).digest() for file in files}
 
 
+def earlier_verdicts():
+    return pytest.warns(UserWarning, match="before some verdicts were corrected")
+
+
 @pytest.fixture
 def computed(monkeypatch):
     """The number of trials in each block that gets computed."""
@@ -69,7 +73,8 @@ def test_the_first_format_opens_and_resumes(tmp_path):
     assert old.switched.values.tolist() == [[0, 0, 1, 1]] * 2
     assert old.regime.flag_meanings.split()[1] == "steady"
     (path / "result/c/0/0").unlink()
-    resumed = hh.sweep(LATCH, {"rate": [1, 2], "amplitude": [0, 0.5, 2, 3]}, store=path)
+    with earlier_verdicts():
+        resumed = hh.sweep(LATCH, {"rate": [1, 2], "amplitude": [0, 0.5, 2, 3]}, store=path)
     xr.testing.assert_allclose(resumed.compute(), old, rtol=1e-5)
 
 
@@ -257,9 +262,11 @@ def released(name, tmp_path):
 
 def test_a_released_store_with_measures_and_traces_opens_and_resumes(tmp_path, computed):
     (path, old), (trial, axes, options) = released("measured", tmp_path), _MEASURED
-    assert hh.sweep(trial, axes, store=path, **options).compute().identical(old)
+    with earlier_verdicts():
+        assert hh.sweep(trial, axes, store=path, **options).compute().identical(old)
     (path / "result/c/0/0").unlink()
-    resumed = hh.sweep(trial, axes, store=path, **options).compute()
+    with earlier_verdicts():
+        resumed = hh.sweep(trial, axes, store=path, **options).compute()
     assert computed[-1] == 6
     xr.testing.assert_allclose(resumed, old, atol=2e-5)
 
@@ -270,6 +277,7 @@ def test_a_released_store_that_is_unfinished_resumes(tmp_path):
     other = {"measure": options["measure"] | {"mean": lambda run: run["V"].min()}}
     with pytest.raises(hh.InputError, match="measures"):
         hh.sweep(trial, axes, store=path, **other)
-    resumed = hh.sweep(trial, axes, store=path, **options).compute()
+    with earlier_verdicts():
+        resumed = hh.sweep(trial, axes, store=path, **options).compute()
     assert resumed.isel(onset=0).identical(old.isel(onset=0))
     xr.testing.assert_allclose(resumed, hh.sweep(trial, axes, **options), rtol=1e-3, atol=1e-4)

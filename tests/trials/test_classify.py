@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import odeint
+from scipy.signal import find_peaks
 
 import hhjax as hh
-from hhjax.engine import rest
+from hhjax.engine import matrices as small
 from tests.protocols import PROTOCOLS
 from tests.toys import HindmarshRose, Latch, Leak, Rings
 
@@ -86,7 +87,6 @@ def _spike_times(drive):
         (3.45, "spiking", 2, np.nan),
         (3.5, "spiking", 1, np.nan),  # So near a doubling that it alternates for a long time.
         (4.0, "spiking", 1, np.nan),
-        (3.2, "irregular", -1, np.nan),
     ],
 )
 def test_every_pattern_of_firing(drive, regime, per_period, per_burst):
@@ -98,6 +98,19 @@ def test_every_pattern_of_firing(drive, regime, per_period, per_burst):
     assert repeats[:1] == ([per_period] if per_period > 0 else [])
     if repeats:
         assert found.period == pytest.approx(times[-1] - times[-1 - per_period], abs=0.05)
+
+
+@pytest.mark.parametrize(("drive", "bursts"), [(3.2, True), (3.39, False)])
+def test_an_irregular_outcome_says_whether_it_bursts(drive, bursts):
+    found = hh.classify(hh.Trial(HindmarshRose(drive=drive), t1=500), rtol=1e-6)
+    assert (found.regime, found.spikes_per_period) == (hh.Regime.irregular, -1)
+    times = _spike_times(drive)
+    gaps = np.diff(times)
+    assert not [k for k in range(1, 17) if np.ptp(times[k:] - times[:-k]) < 0.1]
+    assert found.bursts == bursts == (gaps.max() > 3 * gaps.min()) == ("in bursts" in repr(found))
+    if bursts:
+        pauses, _ = find_peaks(gaps, height=gaps.max() / 2)
+        assert found.spikes_per_burst == pytest.approx(gaps.size / pauses.size, rel=0.15)
 
 
 def test_a_slow_spiral_onto_a_cycle_is_not_irregular():
@@ -159,5 +172,6 @@ def test_stability_agrees_with_the_eigenvalues():
     edge = np.linalg.eigvals(matrices).real.max(axis=1)
     margins = rng.choice([-1, 1], 300) * 10 ** rng.uniform(-5, 0, 300)
     matrices -= (edge - margins)[:, None, None] * np.eye(5)
-    stable = jax.jit(rest.is_stable)(np.moveaxis(matrices, 0, -1), np.ones(300, bool))
+    decide = jax.jit(lambda x: small.powers(small.cayley(x)[0], np.ones(300, bool)).bounded)
+    stable = decide(np.moveaxis(matrices, 0, -1))
     np.testing.assert_array_equal(stable, margins < 0)

@@ -50,3 +50,52 @@ def test_a_phase_needs_a_cycle():
     with pytest.raises(hh.InputError, match="That onset is a Phase"):
         hh.sweep(PHASED, {"onset": [1]})
     assert PHASED.replace(onset=204)["onset"] == 204
+
+
+LEECH = hh.Trial(
+    hh.models.Leech(), hh.Pulse(-0.02, hh.Phase(0.5, after=15, of="burst"), 0.03), t1=35
+)
+
+
+def burst_onset(trial):
+    return hh.simulate(trial).trial.stimulus.onset
+
+
+def test_a_phase_of_the_burst_cycle():
+    spikes = hh.simulate(hh.Trial(LEECH.model, t1=35)).spike_times
+    first, second = spikes[1:][np.diff(spikes) > 2]
+    assert second - first == pytest.approx(8.309, abs=1e-3)
+    for share in (0.0, 0.5, 1.25):
+        onset = burst_onset(LEECH.replace(phase=share))
+        assert onset == pytest.approx(first + share * (second - first), abs=1e-6)
+    assert burst_onset(LEECH.replace(after=0, phase=0)) == pytest.approx(spikes[0], abs=1e-6)
+    assert "of='burst'" in repr(LEECH.stimulus)
+
+    def moved(g_L):
+        return burst_onset(LEECH.replace(g_L=g_L))
+
+    slope = (moved(15.7 + 1e-6) - moved(15.7 - 1e-6)) / 2e-6
+    assert jax.jit(jax.grad(moved))(15.7) == pytest.approx(slope, rel=5e-3)
+
+
+def test_thresholds_and_sweeps_by_the_phase_of_a_burst():
+    trial = LEECH.replace(phase=0.84)
+    found = hh.threshold(trial, "amplitude")
+    fixed = hh.Trial(trial.model, hh.Pulse(-0.02, burst_onset(trial), 0.03), t1=35)
+    assert found.value == pytest.approx(hh.threshold(fixed, "amplitude").value, rel=1e-5)
+    swept = hh.sweep(trial, {"amplitude": found.value * np.array([0.99, 1.01]), "phase": [0.84]})
+    assert swept.switched.values.ravel().tolist() == [0, 1]
+
+
+def test_the_wrong_kind_of_cycle_is_pointed_out():
+    plain = hh.Trial(LEECH.model, hh.Pulse(-0.02, hh.Phase(0.5, after=15), 0.03), t1=35)
+    for call in (hh.simulate, hh.classify, lambda x: hh.sweep(x, {"phase": [0.1]})):
+        with pytest.warns(UserWarning, match='bursts of 26 spikes.*of="burst"'):
+            call(plain)
+    with pytest.warns(UserWarning, match="bursts of 26"), pytest.raises(ValueError, match="same"):
+        hh.threshold(plain, "amplitude", (0, 1e-4))
+    tonic = hh.Trial(hh.models.SCN(), hh.Pulse(1, hh.Phase(0.5, after=500, of="burst"), 1), t1=2000)
+    with pytest.raises(ValueError, match="does not begin two bursts"):
+        hh.simulate(tonic)
+    with pytest.raises(ValueError, match="Did you mean 'burst'"):
+        hh.Phase(0.5, after=0, of="bursts")

@@ -115,7 +115,7 @@ def match(kind: str, name: Any, known: Sequence[str], ignores_case: bool) -> str
 
 
 def assemble(
-    name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float
+    name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float | None
 ) -> Model:
     graph, states = found.graph, list(found.initial)
     used = {graph.nodes[position].op for position in needed(graph.nodes, found.rates)}
@@ -142,15 +142,17 @@ def assemble(
         "state_names": tuple(states),
         "initial_state": tuple(found.initial.values()),
         "voltage_name": voltage and match("voltage", voltage, states, found.ignores_case),
-        "spike_level": spike_level,
         "time_span": found.time_span,
         "_traits": Traits(
             schedule=timing and Timetable(nodes, timing),
+            from_file=True,
             ignores_case=found.ignores_case,
             no_current="" if current else advice,
             jumps=jumps,
         ),
     }
+    if spike_level is not None:
+        attributes["spike_level"] = spike_level
     recipe = _Recipe(
         name=name,
         nodes=nodes,

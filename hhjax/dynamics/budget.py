@@ -1,0 +1,51 @@
+"""The work that one diagram may take. It is counted and not timed, so a result is repeatable."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+# With a budget of 1: the unknowns of all Newton steps on cycles, and the steps of all runs.
+_UNKNOWNS, _STEPS = 12e6, 100e6
+# As shares of those: the unknowns of one cycle, of a stretch on which the parameter stands still
+# and of an unstable one; the steps of one run, and of a run so quick that its basin's boundary can
+# be followed.
+_LARGEST_CYCLE, _LONGEST_STALL, _LONGEST_UNSTABLE = 1 / 800, 1 / 25, 1 / 10
+_LONGEST_RUN, _QUICK_RUN = 1 / 400, 1 / 25_000
+
+
+@dataclasses.dataclass
+class Budget:
+    size: float
+    advance: Callable[[int], Any]
+    """Counts the points that have been found."""
+    unknowns: int = 0
+    steps: int = 0
+    """Both as spent so far."""
+
+    @property
+    def can_solve(self) -> bool:
+        return self.unknowns < self.size * _UNKNOWNS
+
+    @property
+    def can_run(self) -> bool:
+        return self.steps < self.size * _STEPS
+
+    @property
+    def largest_cycle(self) -> float:
+        return self.size * _UNKNOWNS * _LARGEST_CYCLE
+
+    @property
+    def longest_stall(self) -> float:
+        return self.size * _UNKNOWNS * _LONGEST_STALL
+
+    @property
+    def longest_unstable(self) -> float:
+        return self.size * _UNKNOWNS * _LONGEST_UNSTABLE
+
+    @property
+    def longest_run(self) -> int:
+        return int(min(max(self.size, 1) * _STEPS * _LONGEST_RUN, 2**30))
+
+    @property
+    def quick_run(self) -> float:
+        return self.size * _STEPS * _QUICK_RUN
