@@ -1,6 +1,8 @@
 """The measurements, each as a ratio within this run or as a time beside its target."""
 
+from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -131,6 +133,26 @@ def populations(out: Path) -> Iterator[Row]:
     yield Row("Solves to 1e-6, hard cells: median", np.median(hard).item(), "<=", 12, str(hard))
 
 
+def battery(out: Path) -> Iterator[Row]:
+    with ThreadPoolExecutor(2) as pool:
+        halves = list(pool.map(lambda i: isolated("hard.battery", 300, i, 2, cores=None), range(2)))
+    cells = sum((Counter(half["cells"]) for half in halves), Counter())
+    outside = [text for half in halves for text in half["outside"]]
+    text = f"Of {cells.total()} thresholds, refused or outside their error"
+    yield Row(text, len(outside), "<=", 0, "; ".join(outside))
+    yield Row("  cells among them", len(cells), ">=", 8, str(dict(cells)))
+
+
+def diagrams(out: Path) -> Iterator[Row]:
+    usual = isolated("hard.diagram", "SCN", cores=None, **_COLD)
+    for name in ("leech", "ion model", "motoneuron"):
+        found = isolated("hard.diagram", name, cores=None, **_COLD)
+        for key, text in (("first", f"Diagram, {name}: times the SCN's"), ("again", "  compiled")):
+            detail = f"{found[key]:.1f} s against {usual[key]:.1f} s"
+            yield Row(text, found[key] / usual[key], "<=", 4, detail)
+        yield Row("  peak memory in GB", found["peak"] / 1e9, "<=", 1.5, str(found["bistable"]))
+
+
 def stored_thresholds(out: Path) -> Iterator[Row]:
     small, big = (isolated("searches.stored", side, cores=None) for side in (10, 100))
     text, detail = "100,000 stored thresholds over 10,000", f"{big['seconds']:.0f} s"
@@ -165,6 +187,8 @@ PARTS = {
         scaling,
         thresholds,
         populations,
+        battery,
+        diagrams,
         startup,
         experiments,
         large,

@@ -1,0 +1,93 @@
+"""Hard cells: random thresholds held to SciPy, and the cost of their diagrams."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import hhjax as hh
+from tests import random_cases, regenerate
+from tests.hard_cells import CASES, Booth, Hubel5
+
+from .harness import peak_memory, timed
+
+DIAGRAMS = {
+    "SCN": (hh.models.SCN(), "g_Ca", (0, 100)),
+    "leech": (hh.models.Leech(), "g_L", (15, 16)),
+    "ion model": (Hubel5(), "rho", (0, 40)),
+    "motoneuron": (Booth(), "current", (-10, 30)),
+}
+
+_RESTING, _BURSTING = (CASES[f"leech4_{x}"][0] for x in ("on_negative", "off_weak_3.5"))
+# As in `random_cases.FAMILIES`. SciPy runs each until twelve times t1.
+_HARD = {
+    "leech_wake": (_RESTING.model, _RESTING.y0, None, 60, (0.5, 2), (0.01, 0.1), (-0.1, -0.3)),
+    "leech_silence": (
+        _BURSTING.model,
+        _BURSTING.y0,
+        None,
+        60,
+        (3, 4),
+        (0.02, 0.05),
+        (-0.03, -0.06),
+    ),
+    "ions": (Hubel5(), None, None, 20_000, (50, 200), (400, 1000), (130, 200)),
+    "ions_uncarried": (Hubel5(carried=0), None, None, 20_000, (50, 200), (400, 1000), (130, 200)),
+    "motoneuron": (Booth(), None, None, 1500, (200, 500), (400, 900), (35, 45)),
+}
+# For each published file: its current, its settings, and the rest of a family.
+_FILES = {
+    "140788_twocompart_mnmodel": (
+        "Iappls",
+        {"scaler": 0, "scalep1": 0, "scalep2": 0},
+        (2500, (200, 500), (1000, 2000), (20, 30)),
+    ),
+    "127022_vMN_fig2A": (
+        "Iapp",
+        {"is": 0, "gna": 0, "gahp": 0},
+        (3000, (800, 1200), (20, 600), (1, 3)),
+    ),
+}
+
+
+def _families() -> Iterator[tuple[str, Any]]:
+    yield from (random_cases.FAMILIES | _HARD).items()
+    folder = os.getenv("HHJAX_CORPUS")
+    for name, (current, settings, rest) in _FILES.items() if folder else ():
+        model = hh.load_model(Path(folder, "ode", f"{name}.ode"), current=current)
+        yield name, (hh.Trial(model, t1=1).replace(settings).model, None, None, *rest)
+
+
+def _ending(trial: hh.Trial, amplitude: float) -> float:
+    """By SciPy, long after the pulse: `SPIKING`, or else the potential over the spike level."""
+    trial, late = trial.replace(amplitude=amplitude), 11 * trial.t1
+    y = regenerate.integrate(trial, trial.y0, trial.t0, late)[0]
+    y, spikes, _ = regenerate.integrate(trial, y, late, late + trial.t1)
+    return regenerate.SPIKING if spikes else y[0] / trial.model.spike_level
+
+
+def battery(count: int, share: int, shares: int) -> dict[str, Any]:
+    """One `share` of so many cases: how many each cell had, and those outside their error."""
+    cells, outside, families = Counter(), [], dict(_families())
+    for i, (family, trial, bracket) in enumerate(random_cases.cases(count, 13, families)):
+        if i // len(families) % shares != share:
+            continue
+        cells[type(trial.model).__name__] += 1
+        try:
+            found = hh.threshold(trial, "amplitude", bracket)
+        except hh.Error as error:
+            outside.append(f"{family}, case {i}: {error}")
+            continue
+        low, high = (_ending(trial, found.value + x) for x in (-found.error, found.error))
+        if abs(low - high) < 0.2:
+            outside.append(f"{family}, case {i}: {found}")
+    return {"cells": cells, "outside": outside}
+
+
+def diagram(name: str) -> dict[str, Any]:
+    """Seconds for the first diagram and for the next, the peak memory, and the bistable ranges."""
+    first, found = timed(lambda: hh.bifurcations(*DIAGRAMS[name]), 1)
+    again, _ = timed(lambda: hh.bifurcations(*DIAGRAMS[name]), 1)
+    ranges = found.bistable.round(4).tolist()
+    return {"first": first, "again": again, "peak": peak_memory(), "bistable": ranges}
