@@ -1,10 +1,15 @@
 """Hard cells: random thresholds held to SciPy, and the cost of their diagrams."""
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
+from scipy.integrate import odeint
 
 import hhjax as hh
 from tests import random_cases, regenerate
@@ -59,12 +64,30 @@ def _families() -> Iterator[tuple[str, Any]]:
         yield name, (hh.Trial(model, t1=1).replace(settings).model, None, None, *rest)
 
 
-def _ending(trial: hh.Trial, amplitude: float) -> float:
-    """By SciPy, long after the pulse: `SPIKING`, or else the potential over the spike level."""
-    trial, late = trial.replace(amplitude=amplitude), 11 * trial.t1
-    y = regenerate.integrate(trial, trial.y0, trial.t0, late)[0]
-    y, spikes, _ = regenerate.integrate(trial, y, late, late + trial.t1)
-    return regenerate.SPIKING if spikes else y[0] / trial.model.spike_level
+def _endings(trial: hh.Trial, amplitudes: list[float]) -> list[float]:
+    """By LSODA, long after the pulse: `SPIKING`, or else the potential over the spike level.
+
+    The tolerance is 1e-11 until the two runs have parted, and then 1e-7 for three times `t1`.
+    """
+    model, pulse = jax.device_put(trial.model), trial.probe
+    field = jax.jit(lambda y, t, current: model.vector_field(0.0, y, current))
+    slope = jax.jit(jax.jacfwd(field))
+    stimuli = [trial.replace(amplitude=x).stimulus for x in amplitudes]
+    edges = [x for part in trial.parts for x in (part.onset, part.last_breakpoint)]
+    edges = np.union1d(edges, trial.t1 * np.arange(0, 12.1, 0.25))
+    ys, rtol, late = [trial.y0] * 2, 1e-11, [[], []]
+    end = edges[-1]
+    for span in itertools.takewhile(lambda span: span[0] < end, itertools.pairwise(edges)):
+        ts = np.linspace(*span, 5001 if span[1] > end - trial.t1 else 2)
+        for i, stimulus in enumerate(stimuli):
+            options = {"rtol": rtol, "atol": rtol / 100, "mxstep": 10**7}
+            current = (float(stimulus(np.mean(span))),)
+            path = odeint(field, ys[i], ts, current, slope, **options)
+            ys[i], late[i] = path[-1], [*late[i], *path[: ts.size * (ts.size > 2), 0]]
+        if span[0] > pulse.last_breakpoint and abs(ys[0][0] / ys[1][0] - 1) > 0.05:
+            rtol, end = 1e-7, min(end, span[1] + 3 * trial.t1)
+    level = model.spike_level
+    return [regenerate.SPIKING if min(V) < level < max(V) else V[-1] / level for V in late]
 
 
 def battery(count: int, share: int, shares: int) -> dict[str, Any]:
@@ -79,7 +102,7 @@ def battery(count: int, share: int, shares: int) -> dict[str, Any]:
         except hh.Error as error:
             outside.append(f"{family}, case {i}: {error}")
             continue
-        low, high = (_ending(trial, found.value + x) for x in (-found.error, found.error))
+        low, high = _endings(trial, [found.value - found.error, found.value + found.error])
         if abs(low - high) < 0.2:
             outside.append(f"{family}, case {i}: {found}")
     return {"cells": cells, "outside": outside}
