@@ -1,11 +1,11 @@
 """What a scalar jaxpr says about its own derivatives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from .scalars import bind
 
@@ -70,11 +70,3 @@ def reached(jaxpr: Any, argument: int) -> list[int]:
         if any(map(is_touched, equation.invars)):
             touched.update(equation.outvars)
     return [i for i, var in enumerate(jaxpr.outvars) if is_touched(var)]
-
-
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The name of every operation, those in nested jaxprs included."""
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from primitives(inner)

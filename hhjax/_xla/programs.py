@@ -77,6 +77,16 @@ def _load(name: str, device: Any) -> Any:
     return None
 
 
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    """The options only save time, and a later XLA may have dropped any of them."""
+    try:
+        jax.jit(lambda x: x + 1).lower(np.float32(0)).compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return False
+    return True
+
+
 def _compile(function: Callable[..., Any], shapes: list[Any], donated: Sequence[int]) -> Any:
     flags, on_cpu = os.getenv("XLA_FLAGS", ""), workers.devices()[0].platform == "cpu"
     options = {name: x for name, x in _CPU_OPTIONS.items() if on_cpu and name not in flags}
@@ -85,7 +95,14 @@ def _compile(function: Callable[..., Any], shapes: list[Any], donated: Sequence[
         return list(function(*arrays))
 
     with jax.core.eval_context(), jax.disable_jit(False), without_collection():
-        return jax.jit(hhjax, donate_argnums=donated).lower(*shapes).compile(options)
+        lowered = jax.jit(hhjax, donate_argnums=donated).lower(*shapes)
+        try:
+            return lowered.compile(options)
+        except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+            accepted = {name: x for name, x in options.items() if _is_accepted(name, x)}
+            if not options:
+                raise
+            return lowered.compile(accepted if accepted != options else {})
 
 
 def call(

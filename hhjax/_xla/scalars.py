@@ -9,17 +9,18 @@ all its inputs: slower, and never wrong.
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .._util.values import is_traced
 from .fusion import once
+from .powers import power
 
 # Arrays larger than this are tables or weights: splitting them would only bloat the program.
 _LARGEST_SPLIT = 64
@@ -71,9 +72,22 @@ _INDEXING = {
 _REDUCING = {"reduce_sum": operator.add, "reduce_prod": operator.mul}
 
 
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The name of every operation, those in nested jaxprs included."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
 def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """Apply one equation of a jaxpr."""
+    """Apply one equation of a jaxpr, with `power` in place of JAX's own."""
     primitive = equation.primitive
+    if primitive.name == "pow" and all(x.aval.dtype.kind == "f" for x in equation.invars):
+        kind = equation.outvars[0].aval.dtype
+        return [power(*jnp.broadcast_arrays(*(jnp.asarray(x, kind) for x in operands)))]
+    if primitive.name == "jit" and "pow" in primitives((inner := equation.params["jaxpr"]).jaxpr):
+        return _interpret(inner.jaxpr, inner.consts, operands, bind)
     params = primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)  # JAX has had both.
     result = primitive.bind(*functions, *operands, **params)
@@ -188,7 +202,9 @@ def _rewrite(equation: Any, operands: list[Any]) -> list[Any]:
     return bind(equation, [_join(operand) for operand in operands])
 
 
-def _interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def _interpret(
+    jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], rule: Any = _rewrite
+) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
     def read(var: Any) -> Any:
@@ -196,7 +212,7 @@ def _interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any]) -> l
         return np.asarray(var.val, aval.dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
-        results = _rewrite(equation, [read(var) for var in equation.invars])
+        results = rule(equation, [read(var) for var in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 

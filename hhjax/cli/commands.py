@@ -30,9 +30,9 @@ def hhjax() -> None:
 
 
 def _unit(trial: "Trial", name: str) -> str:
-    from ..experiment.trial import locate, unit
+    from ..experiment.trial import look_up, unit
 
-    return f" {unit(trial, locate(trial, name))}".rstrip()
+    return f" {unit(trial, look_up(trial, name))}".rstrip()
 
 
 @hhjax.command()

@@ -29,6 +29,7 @@ from ..experiment.trial import (
     write,
 )
 from ..models.base import Model, model_rules, parameters, spelling, voltage_index
+from ..models.derived import check_change
 from ..models.schedule import Setting
 
 CURRENT = ParameterRef("stimulus", "amplitude", 0)
@@ -105,7 +106,7 @@ class System:
         def linear(row: Any, directions: Any, entries: Any) -> Any:
             def rates(row: Any) -> Any:
                 y, scalars = jnp.split(row[Y0:-1], [own.size])
-                return own.field(row[T0], row[-1], y, scalars, entries)
+                return own.evaluate(row[T0], row[-1], y, scalars, entries)[0]
 
             return jax.vmap(lambda v: jax.jvp(rates, (row,), (v,)), 0, (None, 1))(directions)
 
@@ -181,6 +182,7 @@ def locate(system: System, name: str) -> ParameterRef:
     field = spelling(model, name if name in fields else str(name).removeprefix("model."), fields)
     if field not in fields:
         raise unknown("name", name, [*fields, "current"])
+    check_change(model, field)
     return ParameterRef("model", field)
 
 

@@ -21,7 +21,7 @@ from .._util.errors import InputError
 from .._util.values import Scalar, is_float, is_traced
 from .._xla.fingerprint import Fingerprint, fingerprint
 from .._xla.jacobian import evaluate, reached
-from ..models.base import Model, State, parameters, voltage_index, with_parameters
+from ..models.base import Model, State, parameters, reading, voltage_index, with_parameters
 from ..models.schedule import Schedule
 
 
@@ -57,16 +57,21 @@ class Cell:
 
     @property
     def autonomous(self) -> bool:
-        return not reached(self.trace.jaxpr, 0)
+        return 0 not in reached(self.trace.jaxpr, 0)
 
-    def field(
+    @property
+    def gauged(self) -> bool:
+        return len(self.trace.jaxpr.outvars) > 1
+
+    def evaluate(
         self,
         t: Scalar,
         current: Scalar,
         y: State,
         scalars: Float[Array, " scalar"],
         entries: Float[Array, " entry"],
-    ) -> State:
+    ) -> list[Array]:
+        """The rates, and the gauge if there is one."""
         numbers, singles, used = [], iter(scalars), 0
         for shape in self.shapes:
             end = used + (int(np.prod(shape)) if shape else 0)
@@ -78,14 +83,14 @@ class Cell:
             next(closed).astype(var.aval.dtype) if x is None else x  # pyright: ignore
             for var, x in zip(jaxpr.constvars, self.trace.consts, strict=True)
         ]
-        return evaluate(jaxpr, consts, [t, current, y, *numbers[:leaves]])[0][0]
+        return evaluate(jaxpr, consts, [t, current, y, *numbers[:leaves]])[0]
 
 
-def _trace(model: Model) -> tuple[Trace, list[Any]]:
+def _trace(model: Model, gauge: str | None) -> tuple[Trace, list[Any]]:
     leaves, layout = jax.tree.flatten(model)
     size = len(model.state_names)
 
-    def field(t: Scalar, current: Scalar, y: State, *floats: Any) -> State:
+    def field(t: Scalar, current: Scalar, y: State, *floats: Any) -> list[Array]:
         given = iter(floats)
         own = layout.unflatten([next(given) if is_float(x) else x for x in leaves])
         rates = jnp.asarray(own.vector_field(t, y, current), y.dtype)
@@ -94,7 +99,9 @@ def _trace(model: Model) -> tuple[Trace, list[Any]]:
                 f"{type(model).__name__}.vector_field must return one rate for each of its "
                 f"{size} states, but returns shape {rates.shape}."
             )
-        return rates
+        if gauge is None:
+            return [rates]
+        return [rates, jnp.asarray(reading(own, gauge, t, y, current), y.dtype)]
 
     shapes = [(), (), (size,), *(np.shape(x) for x in leaves if is_float(x))]
     traced = jax.make_jaxpr(field)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
@@ -108,14 +115,14 @@ def _trace(model: Model) -> tuple[Trace, list[Any]]:
 _from_files: weakref.WeakKeyDictionary[type, dict[Any, Trace]] = weakref.WeakKeyDictionary()
 
 
-def read(model: Model) -> tuple[Cell, list[ArrayLike]]:
+def read(model: Model, gauge: str | None = None) -> tuple[Cell, list[ArrayLike]]:
     """The cell, and its numbers."""
     kind, closed = type(model), []
     if "_traits" in vars(kind) and "vector_field" not in vars(kind):
         known = _from_files.setdefault(kind, {})
-        trace = known[real()] = known.get(real()) or _trace(model)[0]
+        trace = known[real(), gauge] = known.get((real(), gauge)) or _trace(model, gauge)[0]
     else:
-        trace, closed = _trace(model)
+        trace, closed = _trace(model, gauge)
     numbers = [*filter(is_float, jax.tree.leaves(model)), *(x.astype(float) for x in closed)]
     shapes = tuple(np.shape(x) for x in numbers)
     size, watched = len(model.state_names), voltage_index(model)

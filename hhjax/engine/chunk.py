@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool
 
 from ..solver import rosenbrock, stepping
 from ..solver.linearisation import Lanes, States
+from ..solver.polynomial import horner
 from ..solver.rosenbrock import Method, Stride
 from ..solver.stepping import Flags, StepConfig, Stepper
-from . import samples, tangent
+from . import extremes, samples, tangent
 from .cell import Cell
 from .protocol import Outlook, Progress, Protocol, Stretch, equations
 from .samples import Steps
@@ -60,10 +61,12 @@ class Chunk(NamedTuple):
     stepper: Stepper
     tangent: Tangent | None
     log: samples.Log | None
+    extremes: Array | None
+    """Those of the gauge, and perhaps their tangents."""
 
 
 def run(
-    plan: Plan, protocol: Protocol, now: Progress, moved: Tangent | None, target: Target
+    plan: Plan, protocol: Protocol, now: Progress, moved: Tangent | None, best: Any, target: Target
 ) -> Chunk:
     """Take steps until every lane has paused, or the chunk is used up."""
     field, longest = equations(plan.cell), protocol.longest_step(now, target.outlook)
@@ -91,20 +94,27 @@ def run(
         return stepping.attempt(StepConfig(plan.method, stride, stretch.stop, V, *options), stepper)
 
     def step(chunk: Chunk) -> Chunk:
-        _, before, moved, log = chunk
+        _, before, moved, log, best = chunk
 
         def smooth(t: Lanes, y: States, stretch: Stretch) -> tuple[Any, Stepper]:
             after, stride = attempt(before._replace(t=t, y=y), stretch)
-            return (after.t, after.y, Steps(jnp.stack([t, after.t]), y, stride.stages)), after
+
+            def gauge(x: Lanes) -> Lanes:
+                weights = x * horner(list(plan.method.powers.astype(x.dtype)[..., None]), x)  # pyright: ignore
+                state = y + rosenbrock.combine(weights[:, None], stride.stages)
+                return protocol.gauge(stretch, t + x * (after.t - t), state)
+
+            span = None if best is None else extremes.of_step(gauge, t)
+            return (after.t, after.y, Steps(jnp.stack([t, after.t]), y, stride.stages), span), after
 
         start = (before.t, before.y, target.stretches[0])
         if moved is None:
-            (*_, taken), after = smooth(*start)
-            steps = [taken]
+            (*_, taken, span), after = smooth(*start)
+            steps, spans = [taken], [span]
         else:
             changes = (moved.t, moved.y, target.stretches[1])
-            (*_, taken), (t, y, change), after = jax.jvp(smooth, start, changes, has_aux=True)
-            growth, steps = moved.growth, [taken, change]
+            found, (t, y, *change), after = jax.jvp(smooth, start, changes, has_aux=True)
+            growth, (steps, spans) = moved.growth, map(list, zip(found[2:], change, strict=True))
             if plan.outcome:
                 grown = tangent.grow(moved, before, after, now.scale, target.outlook.over, began)
                 # How often a paused lane comes by here depends on its neighbours.
@@ -114,7 +124,10 @@ def run(
             times = target.sampled.astype(np.int32) if plan.on_cpu else 1
             note = functools.partial(samples.note, chunk.attempts, before, after, steps)
             log = lax.fori_loop(0, times, lambda _, log: note(log), log)
-        return Chunk(chunk.attempts + 1, after, moved, log)
+        if best is not None:
+            taken = samples.accepted(after) > samples.accepted(before)
+            best = jnp.where(taken & (spans[0] > best[0]), jnp.stack(spans), best)  # pyright: ignore
+        return Chunk(chunk.attempts + 1, after, moved, log, best)
 
     def goes_on(chunk: Chunk) -> Any:
         # An accelerator would wait for its host at every step of a loop of unknown length.
@@ -122,4 +135,4 @@ def run(
         return (chunk.attempts < plan.chunk) & going
 
     log = samples.blank(plan.method, now.scale, plan.chunk, plan.tangent) if plan.traces else None
-    return lax.while_loop(goes_on, step, Chunk(jnp.int32(0), now.stepper, moved, log))
+    return lax.while_loop(goes_on, step, Chunk(jnp.int32(0), now.stepper, moved, log, best))

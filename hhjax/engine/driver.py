@@ -23,8 +23,9 @@ from .._xla.scatter import write
 from ..solver import stepping
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import Counts, Flags, Status
-from . import attractor, chunk, monitor, report, samples, tangent
+from . import attractor, chunk, extremes, monitor, report, samples, tangent
 from .attractor import Attractor
+from .cell import Cell
 from .chunk import Plan, Target
 from .jobs import LEVEL, T1, Job, Start, Table
 from .monitor import Monitor
@@ -51,6 +52,8 @@ class Record(NamedTuple):
     change: Marks | None
     """The tangents of the report's marks."""
     growth: Growth | None
+    extremes: Array | None
+    """Those of the cell's gauge, if it has one, and perhaps their tangents."""
 
     @property
     def onward(self) -> Start:
@@ -66,6 +69,7 @@ class _Run(NamedTuple):
     monitor: Monitor | None
     tangent: Tangent | None
     change: Marks | None
+    extremes: Array | None
 
 
 class _Lanes(NamedTuple):
@@ -79,9 +83,9 @@ class _Lanes(NamedTuple):
     tape: Tape
 
 
-def blank(size: int, tangents: bool) -> Record:
+def blank(cell: Cell, tangents: bool) -> Record:
     """One job's record, with any values."""
-    zero, none, y = real().type(0), np.int32(0), np.zeros(size, real())
+    zero, none, y = real().type(0), np.int32(0), np.zeros(cell.size, real())
     marks, growth = Marks(zero, zero, y), Growth._make([zero] * len(Growth._fields))
     parts = (
         none,
@@ -93,7 +97,8 @@ def blank(size: int, tangents: bool) -> Record:
         none,
         attractor.undecided(y),
     )
-    return Record._make([*parts, *((marks, growth) if tangents else (None, None))])
+    best = np.zeros((1 + tangents, 2), real()) if cell.gauged else None
+    return Record._make([*parts, *((marks, growth) if tangents else (None, None)), best])
 
 
 def _begin(plan: Plan, protocol: Protocol) -> _Run:
@@ -104,7 +109,9 @@ def _begin(plan: Plan, protocol: Protocol) -> _Run:
         moved, change = tangent.begin(*origin[1]), begun.marks
     result = jnp.where(protocol.is_possible() | (job.result > 0), job.result, Result.invalid)
     watcher = monitor.begin(protocol, now.stepper.y) if plan.outcome else None
-    return _Run(result.astype(np.int32), now, begun, job.start.sampled, watcher, moved, change)
+    best = jnp.stack([extremes.begin(now.since)] * (1 + plan.tangent)) if plan.cell.gauged else None
+    watchers = (watcher, moved, change, best)
+    return _Run(result.astype(np.int32), now, begun, job.start.sampled, *watchers)
 
 
 def _aim(
@@ -175,11 +182,14 @@ def _visit(
     active, job, V = run.result == Result.pending, protocol.job, plan.cell.watched
     (active,) = flags_once(active & ~run.monitor.waiting if run.monitor else active)
     target, owner = _aim(plan, protocol, run, active, room)
-    _, stepper, moved, log = chunk.run(plan, protocol, run.now, run.tangent, target)
+    _, stepper, moved, log, best = chunk.run(
+        plan, protocol, run.now, run.tangent, run.extremes, target
+    )
+    stepper = protocol.freed(stepper)
     pause = _pause(plan, stepper, target, owner)
     spike, times = report.spiked(job, run.report, pause), [pause.t]
     now = protocol.resume(run.now._replace(stepper=stepper), owner)
-    after = run._replace(now=now, report=report.update(job, run.report, pause))
+    after = run._replace(now=now, report=report.update(job, run.report, pause), extremes=best)
     if moved and run.change and run.tangent:
         times.append(moved.t + (job.direction[LEVEL] - moved.y[V]) / stepper.velocity[V])
         if run.monitor:  # The test of a cycle is a side trip, after which the run goes on.
@@ -203,9 +213,8 @@ def _record(run: _Run) -> Record:
     if run.monitor:
         found = select(run.result == Result.ok, run.monitor.section.candidate, found)
     counts = (stepper.steps, stepper.rejected, run.sampled)
-    return Record(
-        run.result, run.report, stepper.t, run.now.scale, *counts, found, run.change, growth
-    )
+    watched = (found, run.change, growth, run.extremes)
+    return Record(run.result, run.report, stepper.t, run.now.scale, *counts, *watched)
 
 
 def drive(
@@ -241,7 +250,7 @@ def drive(
     place = jnp.arange(plan.lanes, dtype=np.int32)
     shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    rows = pack(take(blank(plan.cell.size, plan.tangent), None))
+    rows = pack(take(blank(plan.cell, plan.tangent), None))
     records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
     start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
     end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), step, start)

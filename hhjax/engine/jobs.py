@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float, Int
 from .._util.arrays import length, namespace, real, repeated, room_for, take
 from .._util.errors import Result
 from .._util.values import Scalar
-from ..experiment.trial import Columns, ParameterRef, Trial
+from ..experiment.trial import Columns, ParameterRef, Trial, with_followers
 from . import cell as cells
 from . import slots
 from .cell import Cell
@@ -26,6 +26,10 @@ Table = Float[Any, " entry"]
 T0, T1, LEVEL, NUDGE, Y0 = range(5)
 """Places in the vector, which goes on with the model's scalars and then the slots. The nudge is a
 zero that is added to one entry of the table, so that the entry can have a tangent."""
+
+TANGENT_RESOLUTION = 0.05
+"""Error control sees the state and not its tangent, and a cell at rest would take steps too long
+for the tangent. So with one, no step exceeds this share of the time since a breakpoint."""
 
 
 class Limits(NamedTuple):
@@ -135,6 +139,7 @@ class Setup(NamedTuple):
     form: Form
     names: Sequence[str | None]
     """Those of the model's scalars."""
+    trial: Trial
 
     @property
     def table(self) -> Table:
@@ -179,7 +184,7 @@ class Setup(NamedTuple):
         """The vector for each row of `columns`, which are in NumPy."""
         size = max(map(np.size, columns.values()), default=1)
         parameters = np.tile(_joined(self.inputs[: self.pieces]), (size, 1))
-        for ref, values in columns.items():
+        for ref, values in with_followers(self.trial, columns).items():
             parameters[:, self.position(ref)] = values
         return parameters
 
@@ -202,8 +207,9 @@ def along(job: Job, elements: np.ndarray) -> Job:
     return repeated(job, len(elements)).having(direction=direction, entry=each - width)
 
 
-def prepare(trial: Trial, ts: ArrayLike | None = None) -> Setup:
-    cell, numbers = cells.read(trial.model)
+def prepare(trial: Trial, ts: ArrayLike | None = None, gauge: str | None = None) -> Setup:
+    """With a `gauge`, each run finds the extremes of the quantity of that name."""
+    cell, numbers = cells.read(trial.model, gauge)
     vector = [trial.t0, trial.t1, trial.model.spike_level, 0.0, trial.y0]
     vector += [x for x in numbers if not np.ndim(x)]
     table = [x for x in numbers if np.ndim(x)]
@@ -218,4 +224,4 @@ def prepare(trial: Trial, ts: ArrayLike | None = None) -> Setup:
     vector.append(np.tile([*Slot()], form.shape[1] - len(trial.parts)))
     inputs = [*vector, *table, np.zeros(1) if ts is None else ts]
     inputs = [namespace(x).asarray(x, real()) for x in inputs]
-    return Setup(cell, inputs, len(vector), Form(*form), cells.scalar_names(trial.model))
+    return Setup(cell, inputs, len(vector), Form(*form), cells.scalar_names(trial.model), trial)

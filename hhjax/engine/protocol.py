@@ -82,7 +82,7 @@ def equations(cell: Cell) -> Equations:
     def field(t: Scalar, u: Scalar, y: State, own: Array, entries: Array, *held: Array) -> State:
         if schedule:
             return schedule.rates(_setting(cell, own), layout.unflatten(held), t, y, u)
-        return cell.field(t, u, y, own[Y0 + cell.size :], entries)
+        return cell.evaluate(t, u, y, own[Y0 + cell.size :], entries)[0]
 
     return Equations(field, like(cell.size), own, like(max(cell.entries, 1)), *held)
 
@@ -187,6 +187,31 @@ class Protocol(NamedTuple):
             return found
 
         return longest
+
+    def gauge(self, stretch: Stretch, t: Lanes, y: States) -> Lanes:
+        (own, entries, *_), cell = stretch.args, self.cell
+        (current,), _ = stretch.drive.at(t[None], None)
+        axes = (-1, -1, -1, -1, -1 if entries.ndim > 1 else None)
+        return jax.vmap(cell.evaluate, axes, -1)(t, current, y, own[Y0 + cell.size :], entries)[1]
+
+    def freed(self, stepper: Stepper) -> Stepper:
+        """A run that is stuck at its very start, where some rate is 0 / 0, moves off that point.
+
+        It does so along the flow; or in the potential, if a rate such as `x / (exp(x) - 1)` is NaN.
+        """
+        V, steps, root = self.cell.watched, stepper.steps, float(jnp.finfo(real()).eps) ** 0.5
+        stuck = (stepper.status == Status.stuck) & (steps == stepper.rejected)
+        stuck &= steps == stepper.futile
+        aside = root * jnp.where(stepper.y[V] == 0, 1.0, abs(stepper.y[V]))
+        aside = jnp.where((np.arange(self.cell.size) == V)[:, None], aside, 0.0)
+        is_nan = jnp.any(jnp.isnan(stepper.velocity), axis=0)
+        move = jnp.where(is_nan, aside, root * self.first_step * stepper.velocity)
+        return stepper._replace(
+            y=jnp.where(stuck, stepper.y + lax.stop_gradient(move), stepper.y),
+            h=jnp.where(stuck, self.first_step, stepper.h),
+            status=jnp.where(stuck, Status.running, stepper.status).astype(np.int32),
+            futile=jnp.where(stuck, 0, stepper.futile),
+        )
 
     def resume(self, now: Progress, owner: Counts) -> Progress:
         """Carry on after a pause, passing the breakpoint if it was one."""

@@ -123,7 +123,7 @@ class Runner:
     def blank(self) -> Runs:
         shapes = ((self.room.spikes,), (self.room.samples, 1 + self.cell.size))
         traces = Traces(*(np.zeros(shape, real()) for shape in shapes))  # pyright: ignore
-        record = driver.blank(self.cell.size, self.tangent)
+        record = driver.blank(self.cell, self.tangent)
         return Runs(record, traces, traces if self.tangent else None)
 
     def _plan(self, lanes: int, on_cpu: bool, slots: int) -> Plan:
@@ -137,7 +137,7 @@ class Runner:
     def _read(self, records: Any, tape: Any) -> Runs:
         """The runs of as many jobs as there are `records`."""
         xp, count, (head, whole) = namespace(records), len(records[0]), self._places
-        record = unpack(records, driver.blank(self.cell.size, self.tangent))
+        record = unpack(records, driver.blank(self.cell, self.tangent))
         tape, kinds, width = (
             tape[: count * whole].reshape(count, whole),
             1 + self.tangent,
@@ -173,7 +173,7 @@ class Runner:
     def _compute(self, jobs: Job, table: Table) -> Runs:
         count, on_cpu, whole = length(jobs), _on_cpu(), self._places[1]
         plan = self._plan(self.layout.for_batch(count).lanes or 1, on_cpu, jobs.form.kind.shape[1])
-        if on_cpu and not self.solver:
+        if on_cpu and not (self.solver or self.cell.gauged):
             traces = plan.traces or not plan.tangent
             plan = dataclasses.replace(
                 plan, traces=traces, outcome=self.outcome or not (plan.tangent and traces)

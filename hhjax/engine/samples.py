@@ -59,13 +59,13 @@ def blank(method: Method, y: Array, chunk: int, tangent: bool) -> Log:
     return Log(jnp.full((chunk, y.shape[1]), -np.inf), [steps] * (1 + tangent))
 
 
-def _accepted(stepper: Stepper) -> Counts:
+def accepted(stepper: Stepper) -> Counts:
     return stepper.steps - stepper.rejected
 
 
 def note(index: Array, before: Stepper, after: Stepper, steps: list[Steps], log: Log) -> Log:
-    count = _accepted(after)
-    new = Log(jnp.where(count > _accepted(before), count.astype(after.t.dtype), -np.inf), steps)
+    count = accepted(after)
+    new = Log(jnp.where(count > accepted(before), count.astype(after.t.dtype), -np.inf), steps)
     return jax.tree.map(
         lambda whole, x: lax.dynamic_update_index_in_dim(
             whole, x, index, 0, allow_negative_indices=False

@@ -1,7 +1,7 @@
 """The simple stimuli. All numbers are in the model's units."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._util.errors import InputError
-from .._util.values import Rule, Scalar, as_floats, finite, is_traced
+from .._util.units import convert
+from .._util.values import Rule, Scalar, as_floats, evolve, finite, is_traced
 from .stimulus import Shape
+
+# A sine is drawn with so many lines in each period.
+_CHORDS = 32
 
 
 class _Window(Shape):
@@ -82,6 +86,9 @@ class Sine(_Window):
     def profile(self, elapsed: Scalar) -> Scalar:
         return jnp.sin(2 * np.pi * elapsed / self.period)
 
+    def corners(self, end: float) -> np.ndarray:
+        return np.arange(self.onset, min(end, self.last_breakpoint), self.period / _CHORDS)
+
 
 class Step(Shape):
     """A constant current from `onset` on, in the model's units. It never ends."""
@@ -121,11 +128,17 @@ class Train(Shape):
         return self.onset + (self.count - 1) * self.period + self.duration
 
     def breakpoint(self, passed: Any) -> Scalar:
-        time = self.onset + (passed // 2) * self.period + (passed % 2) * self.duration
+        time = self.onset + ((passed // 2) * self.period + (passed % 2) * self.duration)
         return jnp.where(passed // 2 < self.count, time, np.inf)
 
     def piece(self, t: Scalar, passed: Any) -> Scalar:
-        return jnp.where(passed % 2 == 1, self.amplitude, 0.0)
+        # Rounding can leave a gap between pulses that abut.
+        abuts = (self.duration >= self.period) & (passed > 0) & (passed < 2 * self.count)
+        return jnp.where((passed % 2 == 1) | abuts, self.amplitude, 0.0)
+
+    def jumps(self, end: float) -> np.ndarray:
+        starts = self.period * np.arange(min(self.count, (end - self.onset) // self.period + 1))
+        return self.onset + np.append(starts, starts + self.duration)
 
     def passed(self, t: Any) -> Any:
         # The quotient may round either way, so the pulse before and the one after are tried too.
@@ -152,6 +165,8 @@ class Waveform(Shape):
     amplitude: Scalar = 1.0
     onset: Scalar = 0.0
     name: str | None = eqx.field(default=None, static=True, kw_only=True)
+    _units: tuple[str, str] = eqx.field(default=("", ""), static=True, kw_only=True)
+    """Those of the times and of the samples, if a file gave them."""
 
     numbers = ("amplitude", "onset")
 
@@ -169,6 +184,25 @@ class Waveform(Shape):
     @property
     def last_breakpoint(self) -> Scalar:
         return self.onset + self.times[-1]
+
+    def in_units(self, units: Mapping[str, str]) -> "Waveform":
+        if not any(self._units):
+            return self
+        wanted = (units.get("t", ""), units.get("current", ""))
+        pairs = list(zip(self._units, wanted, strict=True))
+        times, samples = (
+            convert(getattr(self, field), *pair, f"the waveform's {field}")
+            for field, pair in zip(("times", "samples"), pairs, strict=True)
+        )
+        now = tuple(own and (other or own) for own, other in pairs)
+        return evolve(self, times=times, samples=samples, _units=now)
+
+    def jumps(self, end: float) -> np.ndarray:
+        times = np.asarray(self.times)
+        return self.onset + np.append(times[[0, -1]], times[1:][np.diff(times) == 0])
+
+    def corners(self, end: float) -> np.ndarray:
+        return self.onset + np.asarray(self.times)
 
     def _at(self, array: Any, index: Any) -> Any:
         return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)

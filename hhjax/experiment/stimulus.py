@@ -6,11 +6,13 @@ and breakpoints that coincide still have an order, which gives them the right de
 """
 
 import abc
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from .._util.arrays import on_samples
 from .._util.errors import InputError, unknown
@@ -72,6 +74,10 @@ class Stimulus(eqx.Module):
         t = jnp.asarray(t, dtype=float)
         return sum((part.piece(t, part.passed(t)) for part in self.parts), jnp.zeros_like(t))
 
+    def in_units(self, units: Mapping[str, str]) -> "Stimulus":
+        """With any numbers that have units of their own converted to a model's `units`."""
+        return self
+
     @readable
     def __repr__(self) -> str:
         return " + ".join(describe(part, {}) for part in self.parts)
@@ -116,6 +122,14 @@ class Shape(Stimulus):
     def last_breakpoint(self) -> Scalar:
         """Infinity if the current varies for ever."""
         return self.onset
+
+    def jumps(self, end: float) -> np.ndarray:
+        """The times up to `end` at which the current may jump, in NumPy."""
+        return np.array([self.onset, self.last_breakpoint], float)
+
+    def corners(self, end: float) -> np.ndarray:
+        """What other times up to `end` are needed to draw the current with straight lines."""
+        return np.zeros(0)
 
     @property
     def in_bursts(self) -> bool:
@@ -187,6 +201,10 @@ class Sum(Stimulus):
     @property
     def parts(self) -> tuple[Shape, ...]:
         return self.terms
+
+    def in_units(self, units: Mapping[str, str]) -> "Sum":
+        terms = tuple(part.in_units(units) for part in self.terms)
+        return self if all(map(operator.is_, terms, self.terms)) else evolve(self, terms=terms)
 
     def __check_init__(self) -> None:
         names = [part.name for part in self.terms if part.name]

@@ -12,6 +12,7 @@ from .._util.arrays import namespace
 from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_floats, as_scalar, enforce, evolve, finite, is_traced
+from ..models import derived
 from ..models.base import Model, State, model_rules, parameters, spelling, with_parameters
 from ..models.doubts import warn_of_defaults
 from .stimulus import Phase, Shape, Stimulus, Sum, describe, unit_key
@@ -53,6 +54,8 @@ class Trial(eqx.Module):
     t1: Scalar
     y0: State
     probe_index: int | None = eqx.field(static=True)
+    _following: tuple[int, ...] = eqx.field(default=(), static=True)
+    """The states whose starting values follow the model's parameters."""
 
     def __init__(
         self,
@@ -75,10 +78,11 @@ class Trial(eqx.Module):
         if t1 is None:
             raise InputError("A trial needs t1, the time at which it ends.")
         self.model = model
-        self.stimulus = stimulus
+        self.stimulus = stimulus and stimulus.in_units(model.units)
         self.t0 = as_scalar("t0", t0)
         self.t1 = as_scalar("t1", t1)
         self.y0 = _starting_state(model, y0)
+        self._following = _following(model, y0)
         self.probe_index = _find_probe(stimulus.parts if stimulus else (), probe)
 
     def __check_init__(self) -> None:
@@ -107,7 +111,7 @@ class Trial(eqx.Module):
         return "\n".join([span, textwrap.indent("\n".join(lines), "  ")])
 
     def __getitem__(self, name: str) -> Scalar:
-        return read(self, locate(self, name))
+        return read(self, look_up(self, name))
 
     def replace(self, values: Mapping[str, Scalar] | None = None, /, **more: Scalar) -> "Trial":
         """A new trial with some numbers changed: `replace(g_Na=0)` or `replace({"y0.r": 0.5})`."""
@@ -138,6 +142,14 @@ def _starting_state(model: Model, y0: Any) -> State:
             f"y0 needs one value for each of {', '.join(names)}, but has shape {state.shape}."
         )
     return state
+
+
+def _following(model: Model, y0: Any) -> tuple[int, ...]:
+    names = model.state_names
+    if not (derived.has_moving_start(model) and isinstance(y0, Mapping | None)):
+        return ()
+    given = {spelling(model, name, names) for name in y0 or ()}
+    return tuple(i for i, name in enumerate(names) if name not in given)
 
 
 def _find_probe(parts: tuple[Shape, ...], name: str | None) -> int | None:
@@ -250,7 +262,7 @@ def names(trial: Trial) -> dict[ParameterRef, str]:
     return found
 
 
-def locate(trial: Trial, name: str, *, whole_phases: bool = False) -> ParameterRef:
+def look_up(trial: Trial, name: str, *, whole_phases: bool = False) -> ParameterRef:
     """Where the number called `name` lives. With `whole_phases`, `onset` can name a `Phase`."""
     meanings = _meanings(trial, whole_phases)
     name = spelling(trial.model, name, meanings) if isinstance(name, str) else name
@@ -267,6 +279,37 @@ def locate(trial: Trial, name: str, *, whole_phases: bool = False) -> ParameterR
     return next(iter(places))
 
 
+def locate(trial: Trial, name: str, *, whole_phases: bool = False) -> ParameterRef:
+    """`look_up`, for a number that is to be changed."""
+    ref = look_up(trial, name, whole_phases=whole_phases)
+    if ref.owner == "model":
+        derived.check_change(trial.model, ref.field)
+    return ref
+
+
+def followers(trial: Trial, ref: ParameterRef) -> list[ParameterRef]:
+    """The starting values that move with a number."""
+    if ref.owner != "model" or not trial._following:
+        return []
+    moved, states = derived.moved_states(trial.model, ref.field), trial.model.state_names
+    return [ParameterRef("y0", states[i], i) for i in trial._following if moved[i]]
+
+
+def with_followers(trial: Trial, columns: Columns) -> Columns:
+    """The `columns`, which are in NumPy, and those of the starting values that move with them."""
+    own = {ref.field: x for ref, x in columns.items() if ref.owner == "model"}
+    if not (own and trial._following):
+        return columns
+    own = dict(zip(own, np.broadcast_arrays(*map(np.atleast_1d, own.values())), strict=True))
+    starts, states = derived.starts_with(trial.model, own), trial.model.state_names
+    return {**{ParameterRef("y0", states[i], i): starts[:, i] for i in trial._following}, **columns}
+
+
+def pinned(trial: Trial) -> Trial:
+    """The trial with starting values that follow nothing."""
+    return evolve(trial, _following=())
+
+
 def locate_all(trial: Trial, given: list[str], *, whole_phases: bool = False) -> list[ParameterRef]:
     """`locate` for several names, which must mean different numbers."""
     places = [locate(trial, name, whole_phases=whole_phases) for name in given]
@@ -280,7 +323,7 @@ def locate_all(trial: Trial, given: list[str], *, whole_phases: bool = False) ->
 
 def long_name(trial: Trial, name: str) -> str:
     meanings = _meanings(trial)
-    return meanings[spelling(trial.model, name, meanings)][locate(trial, name)]
+    return meanings[spelling(trial.model, name, meanings)][look_up(trial, name)]
 
 
 def unit(trial: Trial, ref: ParameterRef) -> str:
@@ -315,6 +358,10 @@ def write(trial: Trial, values: Mapping[ParameterRef, Scalar]) -> Trial:
                 start[ref.position] = value
             case "trial":
                 fields[ref.field] = value
+    fields["_following"] = following = tuple(i for i in trial._following if i not in start)
+    if model and following:
+        moved = derived.start_with(trial.model, model)
+        start |= {i: moved[i] for i in following}
     if start:
         state = [start[i] if i in start else trial.y0[i] for i in range(len(trial.y0))]
         fields["y0"] = as_floats("y0", state)
@@ -327,7 +374,7 @@ def write(trial: Trial, values: Mapping[ParameterRef, Scalar]) -> Trial:
 @np.errstate(all="ignore")
 def is_valid(trial: Trial, columns: Columns) -> Bool[ArrayLike, "*row"]:
     """Whether the trial could be run with each row of `columns`, or as it is if there are none."""
-    xp, valid = namespace(trial, list(columns.values())), np.True_
+    xp, valid, trial = namespace(trial, list(columns.values())), np.True_, pinned(trial)
     if starts := [x for ref, x in columns.items() if ref.owner == "y0"]:
         states = (ref for ref in references(trial) if ref.owner == "y0")
         columns = {**{ref: xp.full_like(starts[0], read(trial, ref)) for ref in states}, **columns}

@@ -8,12 +8,13 @@ from .._util.errors import InputError
 from .._util.values import as_scalar, enforce, finite
 from ..models import Model
 from ..models.doubts import warn_of_defaults
-from . import cellml, text
+from . import text
+from .cellml import reading as cellml
 from .equations.graph import MOST_NODES, TooLarge
 from .equations.model import assemble
-from .xpp import reading
+from .xpp import reading as xpp
 
-_READERS = {".ode": reading.read, ".cellml": cellml.read, ".xml": cellml.read}
+_READERS = {".ode": xpp.read, ".cellml": cellml.read, ".xml": cellml.read}
 
 
 def load_model(

@@ -2,27 +2,23 @@
 
 import difflib
 import os
-import unicodedata
 
 import pandas as pd
 
 from .._util.errors import InputError
+from .._util.units import convert
 from ..experiment.trial import Trial, locate, require_trial, spellings, unit
-from . import tables, text
+from . import spreadsheets, tables, text
 
 _SUMMARIES = ("total", "totals", "sum", "grand total")
-
-
-def _plain_unit(unit: str) -> str:
-    return unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("^", "").replace(" ", "")
 
 
 def load_trials(path: str | os.PathLike[str], trial: Trial) -> pd.DataFrame:
     """A CSV file with one row for each trial and one column for each name, for `sweep`.
 
     The names are those of `trial`, in any letter case. A header may give its unit, as in
-    `onset (ms)`, which must then be the model's. Other columns must hold text, and are kept as
-    labels.
+    `onset (ms)`, or a row beneath it may, and the numbers are then converted to the model's.
+    Other columns must hold text, and are kept as labels.
     """
     require_trial(trial)
     known = spellings(trial)
@@ -39,7 +35,7 @@ def load_trials(path: str | os.PathLike[str], trial: Trial) -> pd.DataFrame:
         name = names[0] if names else column.name
         if name in frame:
             raise table.header.error(f"there are two columns for {name}.")
-        frame[name] = column.cells
+        frame[name] = [*map(spreadsheets.restored, column.cells)]
         is_near = difflib.get_close_matches(name, known, cutoff=0.85)
         filled = [cell for cell in column.cells if cell]
         if not (names or is_near or (filled and all(map(tables.is_number, filled)))):
@@ -52,11 +48,12 @@ def load_trials(path: str | os.PathLike[str], trial: Trial) -> pd.DataFrame:
             own = unit(trial, locate(trial, name))
         except InputError as error:
             raise table.header.error(f"{error} A column of labels must hold text.") from None
-        if own and column.unit and _plain_unit(own).lower() != _plain_unit(column.unit).lower():
-            raise table.header.error(f"expected {name} in {own}, but found {column.unit}.")
-        numeric[name] = column
+        numeric[name] = column, own
     if not numeric:
         raise table.header.error("expected a header with names such as amplitude or y0.V.")
-    return pd.DataFrame(
-        frame | dict(zip(numeric, table.numbers(list(numeric.values())), strict=True))
-    )
+    for name, values in zip(numeric, table.numbers([x for x, _ in numeric.values()]), strict=True):
+        try:
+            frame[name] = convert(values, numeric[name][0].unit, numeric[name][1], name)
+        except InputError as error:
+            raise table.header.error(str(error)) from None
+    return pd.DataFrame(frame)

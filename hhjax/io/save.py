@@ -3,24 +3,27 @@
 import contextlib
 import math
 import os
+import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._util.errors import InputError
+from .._util.errors import InputError, warn
 from .._util.labels import labelled
+from ..trials import traces
 from ..trials.simulate import Solution
+from . import spreadsheets
 
 SUFFIXES = (".csv", ".nc")
 
 # Trials that are turned into text at a time, so that a stored sweep is never loaded whole.
 _ROWS = 2**16
-# A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+# A saved current warns if lines between its samples miss this share of the charge.
+_MISSED = 0.25
 
 
 def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
@@ -44,6 +47,18 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _warn_of_gaps(solution: Solution, saved: np.ndarray) -> None:
+    trial, ts = solution.trial, np.asarray(solution.ts, float)
+    if trial.stimulus is not None and ts.size > 1:
+        applied = np.asarray(trial.stimulus(times := traces.outline(trial, ts)))
+        missed = np.trapezoid(abs(applied - np.interp(times, ts, saved)), times)
+        if missed > _MISSED * np.trapezoid(abs(applied), times):
+            warn(
+                "The samples are too coarse for the stimulus, so lines through the saved current "
+                "are not what was applied. Simulate without ts=, or with finer ones."
+            )
+
+
 def trace_dataset(solution: Solution) -> xr.Dataset:
     """A solution's states and its stimulus along `t`."""
     trial = solution.trial
@@ -51,6 +66,7 @@ def trace_dataset(solution: Solution) -> xr.Dataset:
     columns = {name: solution[name] for name in trial.model.state_names}
     if trial.stimulus is not None and "current" not in columns:
         columns["current"] = trial.stimulus(solution.ts)
+        _warn_of_gaps(solution, np.asarray(columns["current"]))
     data = {
         name: ("t", np.asarray(values), labelled(units.get(name, "")))
         for name, values in columns.items()
@@ -68,11 +84,6 @@ def _outer(dataset: xr.Dataset) -> list[str]:
     """The dimensions along which a table has its rows: those that all variables share."""
     first, *others = dataset.data_vars.values()
     return [str(dim) for dim in first.dims if all(dim in other.dims for other in others)]
-
-
-def _as_text(value: Any) -> Any:
-    is_risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA)
-    return f"'{value}" if is_risky else value
 
 
 def _columns(dataset: xr.Dataset, outer: list[str]) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -97,8 +108,8 @@ def _columns(dataset: xr.Dataset, outer: list[str]) -> Iterator[tuple[str, str, 
 def table(dataset: xr.Dataset, outer: list[str] | None = None) -> pd.DataFrame:
     """One row for each trial or time, with units in the headers and codes as names."""
     return pd.DataFrame({
-        _as_text(f"{name} ({unit})" if unit else name): (
-            [*map(_as_text, values.tolist())] if values.dtype.kind in "OUT" else values
+        spreadsheets.guarded(f"{name} ({unit})" if unit else name): (
+            [*map(spreadsheets.guarded, values.tolist())] if values.dtype.kind in "OUT" else values
         )
         for name, unit, values in _columns(dataset, _outer(dataset) if outer is None else outer)
     })  # fmt: skip
@@ -119,9 +130,26 @@ def _pieces(dataset: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     outer = _outer(dataset)
     numbered = {dim: np.arange(dataset.sizes[dim]) for dim in outer if dim not in dataset.coords}
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding=spreadsheets.encoding(dataset), newline="") as file:
         for i, piece in enumerate(_pieces(dataset.assign_coords(numbered), outer)):
-            table(piece, outer).to_csv(file, index=False, header=not i)
+            spreadsheets.write(table(piece, outer), file, header=not i)
+
+
+def _netcdf_name(name: str) -> str:
+    """The format has no slash or control character in a name, and no sign or space at its ends."""
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", name)).strip()
+    is_reserved = name in (
+        "byte",
+        "char",
+        "short",
+        "int",
+        "float",
+        "real",
+        "double",
+        "bool",
+        "string",
+    )
+    return name if re.match(r"\w|[^\x00-\x7f]", name) and not is_reserved else f"_{name}"
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
@@ -133,7 +161,14 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             variable.attrs["flag_values"] = np.asarray(
                 variable.attrs["flag_values"], variable.dtype
             )
-    plain.to_netcdf(path, engine="scipy")
+    names = {name: _netcdf_name(str(name)) for name in (*plain.dims, *plain.variables)}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"Some of {', '.join(map(str, names))} would have one name in NetCDF.")
+    for name in (name for name in plain.variables if names[name] != name):
+        plain[name].attrs.setdefault("long_name", str(name))
+    # SciPy writes names in Latin-1, where the format has UTF-8.
+    engine = "scipy" if "".join(names.values()).isascii() else "h5netcdf"
+    plain.rename({k: x for k, x in names.items() if k != x}).to_netcdf(path, engine=engine)
 
 
 def _real(dataset: xr.Dataset) -> xr.Dataset:

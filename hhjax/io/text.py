@@ -86,3 +86,16 @@ def decode(path: Path, data: bytes) -> str:
 
 def read(path: Path, megabytes: int) -> str:
     return decode(path, read_bytes(path, megabytes))
+
+
+def beside(name: str, place: Place, folder: Path) -> Path:
+    """The file that a model refers to at some `place`. It must lie within the model's `folder`."""
+    path = (Path(place.file).parent / name.replace("\\", "/")).resolve()
+    if re.match(r"\w{2,}:", name) or not path.is_relative_to(folder.resolve()):
+        raise place.error(
+            f"{name} is outside the model's own folder, and hhjax opens nothing else. Put a copy "
+            "there, and refer to that."
+        )
+    if not path.is_file():
+        raise place.error(f"there is no file {name}.")
+    return path

@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import numbers
 import warnings
-from collections.abc import Collection, Iterator, Mapping
-from typing import ClassVar, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sized
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_floats, enforce, evolve, finite, is_float
+from .construction import Builder
 from .schedule import Schedule
 
 State = Float[Array, " state"]
@@ -31,7 +32,7 @@ class Traits(NamedTuple):
     """The places at which a rate may jump with the state."""
 
 
-class Model(eqx.Module):
+class Model(eqx.Module, metaclass=Builder):
     """A neuron. Subclass it: the fields are the parameters, and there is nothing to register.
 
     ```python
@@ -50,9 +51,12 @@ class Model(eqx.Module):
     Attributes:
         state_names: The states.
         voltage_name: The state that is the membrane potential. By default, the first.
-        initial_state: Where a trial starts unless it has a `y0`.
-        spike_level: A spike is an upward crossing of this potential.
-        units: For labels only: by field or state, and for `"t"` and `"current"`.
+        initial_state: Where a trial starts unless it has a `y0`. As a property it can
+            follow the parameters.
+        spike_level: A spike is an upward crossing of this potential. Every model's constructor
+            also takes it as a keyword.
+        units: By field or state, and for `"t"` and `"current"`. They label results, and a CSV
+            file's numbers are converted to them.
         nonnegative: The fields that cannot be negative. By default, those that start with `g_`.
         positive: The fields that must be above zero.
         time_span: A trial's default `t0` and `t1`.
@@ -67,6 +71,13 @@ class Model(eqx.Module):
     voltage_name: ClassVar[str | None] = None
     time_span: ClassVar[tuple[float, float | None]] = (0.0, None)
     _traits: ClassVar[Traits] = Traits()
+    _spike_level: float | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            own = vars(self).get("_spike_level") if name == "spike_level" else None
+            return super().__getattribute__(name) if own is None else own
 
     @abc.abstractmethod
     def vector_field(self, t: Scalar, y: State, current: Scalar) -> State:
@@ -83,7 +94,8 @@ class Model(eqx.Module):
     @readable
     def __repr__(self) -> str:
         items = [f"{k}={quantity(x, self.units.get(k))}" for k, x in parameters(self).items()]
-        return call(type(self).__name__, items)
+        own = [] if self._spike_level is None else [f"spike_level={self._spike_level:g}"]
+        return call(type(self).__name__, items + own)
 
     def __check_init__(self) -> None:
         kind = type(self).__name__
@@ -93,16 +105,17 @@ class Model(eqx.Module):
         names = self.state_names
         if isinstance(names, str) or not names or len(set(names)) < len(names):
             raise InputError(f"{kind}.state_names must be a tuple of distinct names: {names!r}.")
-        if np.ndim(self.initial_state) != 1 or len(self.initial_state) != len(names):
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not field.metadata.get("static") and _is_numeric(field, value):
+                object.__setattr__(self, field.name, as_floats(field.name, value))
+        start = self.initial_state
+        if not isinstance(start, Sized) or len(start) != len(names) or any(map(np.ndim, start)):
             raise InputError(
                 f"{kind}.initial_state needs one value for each of the {len(names)} state_names."
             )
         if self.voltage_name not in (None, *names):
             raise unknown("voltage_name", self.voltage_name, names)
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if not field.metadata.get("static") and _is_numeric(field, value):
-                object.__setattr__(self, field.name, as_floats(field.name, value))
         enforce(model_rules(self))
 
 
@@ -148,6 +161,26 @@ def spelling(model: Model, name: str, known: Collection[str]) -> str:
         return name
     alike = [other for other in known if other.lower() == str(name).lower()]
     return alike[0] if len(alike) == 1 else name
+
+
+def readings(
+    model: Model, name: str, t: Scalar, y: State, current: Scalar
+) -> tuple[dict[str, Scalar], str]:
+    """The outputs, or else the ionic currents, and the spelling of `name` among them."""
+    known = [*model.state_names]
+    for read in (lambda: model.outputs(t, y, current), lambda: model.currents(y)):
+        if (key := spelling(model, name, found := read())) in found:
+            return found, key
+        known += found
+    raise unknown("state", name, known)
+
+
+def reading(model: Model, name: str, t: Scalar, y: State, current: Scalar) -> Scalar:
+    """A state, or one of the `readings`."""
+    if (state := spelling(model, name, model.state_names)) in model.state_names:
+        return y[model.state_names.index(state)]
+    found, key = readings(model, name, t, y, current)
+    return found[key]
 
 
 def warn_of_jumps(model: Model) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._util.errors import warn
+from .._util.values import is_traced
 from .base import Model, outcome_units, voltage_index
 
 _VOLTS = ("v", "volt", "volts")
@@ -26,7 +27,7 @@ def _evidence(model: Model, state: str) -> int:
 
 
 def _level_advice(model: Model, level: float) -> str:
-    place = "in load_model" if model._traits.from_file else "on the model"
+    place = "in load_model" if model._traits.from_file else "in its constructor"
     return (
         f"so it will not cross the default spike_level of {Model.spike_level:g}, and no spike is "
         f"counted. Set spike_level {place}, probably to about {level:.2g}."
@@ -45,6 +46,8 @@ def _is_in_volts(model: Model) -> bool:
 def warn_of_defaults(model: Model) -> None:
     """By the states' names, units and starting values."""
     kind, names = type(model).__name__, model.state_names
+    if is_traced(model.initial_state):
+        return
     likely = max(names, key=lambda state: _evidence(model, state))
     if not (model.voltage_name or _evidence(model, names[0])) and _evidence(model, likely):
         setting = "Pass voltage=" if model._traits.from_file else "Set voltage_name = "

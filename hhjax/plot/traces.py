@@ -8,13 +8,12 @@ from matplotlib.ticker import AutoLocator
 
 from .._util.errors import InputError
 from ..models.base import voltage_index
+from ..trials import traces
 from ..trials.simulate import Solution
 from . import style
 
 # The shares of the axes' height that the strip takes, and that the trace keeps clear of.
 _STRIP, _CLEAR = 0.14, 0.2
-# Even samples of the stimulus: a few for each pixel of a wide figure.
-_SAMPLES = 4001
 _STRIP_LABEL = "stimulus"
 
 
@@ -27,18 +26,11 @@ class _AboveStrip(AutoLocator):
 
 
 def _current(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The stimulus over the solution's times, with each breakpoint taken from both sides."""
+    """The stimulus over the solution's times, whatever they miss of it."""
     trial, ts = solution.trial, np.asarray(solution.ts)
     assert trial.stimulus is not None
-    counts = [np.arange(min(int(part.passed(ts[-1])), _SAMPLES)) for part in trial.parts]
-    jumps = np.hstack([part.breakpoint(k) for part, k in zip(trial.parts, counts, strict=True)])
-    jumps = np.unique(jumps[(jumps > ts[0]) & (jumps <= ts[-1])])
-    after = np.unique(np.concatenate([np.linspace(ts[0], ts[-1], _SAMPLES), ts, jumps]))
-    just = 4 * np.finfo(solution.ys.dtype).eps * np.max(abs(ts))
-    current = np.asarray(trial.stimulus(np.concatenate([jumps - just, after])))
-    times = np.concatenate([jumps, after])
-    order = np.argsort(times, kind="stable")
-    return times[order], current[order]
+    times = traces.outline(trial, ts)
+    return times, np.asarray(trial.stimulus(times))
 
 
 def _strip(ax: Axes) -> Axes:

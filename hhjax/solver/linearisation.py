@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._xla import jacobian
 from .._xla.fusion import once
-from .._xla.scalars import ELEMENTWISE, REARRANGING, scalar_jaxpr
+from .._xla.scalars import ELEMENTWISE, REARRANGING, primitives, scalar_jaxpr
 from . import elimination
 
 # Compile time grows with the unrolled program; past these sizes a pivoted dense solve is better.
@@ -60,7 +60,7 @@ class Equations:
             traced = jax.make_jaxpr(field)(scalar, scalar, y, *args)
         self._traced = traced  # pyright: ignore[reportPossiblyUnboundVariable]
         jaxpr = self._traced.jaxpr
-        self.simple = bool(self._order) and _SIMPLE.issuperset(jacobian.primitives(jaxpr))
+        self.simple = bool(self._order) and _SIMPLE.issuperset(primitives(jaxpr))
         """Whether a loop of steps can be compiled as one kernel."""
         self.autonomous = not jacobian.reached(jaxpr, 0)
         # Under `jit`, each is traced and differentiated once, however often it is used.

@@ -45,7 +45,8 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         return None
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+        # A `MultiTerm`'s own `vf` is a tuple, with one field for each term.
+        return terms.vf_prod(t0, y0, args, terms.contr(0.0, 1.0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any

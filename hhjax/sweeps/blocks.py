@@ -34,7 +34,7 @@ class Task(NamedTuple):
         return self.recording.ts
 
     def traced(self) -> ClosedJaxpr | None:
-        return self.recording.probe(self.trial)[1] if self.recording.measures else None
+        return self.recording.probe(self.trial).traced if self.recording.measures else None
 
     def compute(self, columns: Columns) -> dict[str, np.ndarray]:
         return compute(self, columns)
@@ -84,7 +84,7 @@ def _variables(task: Task, setup: Setup, columns: Columns) -> dict[str, np.ndarr
         values["spike_times"] = choose(ran, found.traces.spike_times[:, : kept.spikes], np.nan)
         result = np.where(ran & (report.spike_count > kept.spikes), Result.max_spikes, result)
     if kept.states or kept.measures:
-        more, traced = kept.read(task.trial, setup, jobs, found, outcome)
+        more, traced = kept.read(setup, jobs, found, outcome, task.layout)
         values |= more
         result = np.where(ran & (traced != Result.ok), traced, result)
     return values | {"result": result}

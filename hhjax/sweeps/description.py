@@ -14,13 +14,15 @@ import numpy as np
 from .. import __version__
 from .._util.values import on_device
 from ..engine.jobs import Limits
-from ..experiment.trial import ParameterRef, Trial, read, write
+from ..experiment.trial import ParameterRef, Trial, followers, pinned, read, write
 from ..models.base import Model, parameters
 from .design import Design
 
 # Points at which the equations are sampled, and how well two samples of one function agree.
 _SAMPLES = 48
 _AGREEMENT = {"float64": 1e-9, "float32": 1e-3}
+# Raised whenever the readers of model files come to write the same equations another way.
+_READER = 2
 
 
 def _digest(text: str, arrays: Any) -> str:
@@ -51,6 +53,7 @@ def attributes(trial: Trial, plan: Design, limits: Limits) -> dict[str, Any]:
         | ({"of": "burst"} if part.in_bursts else {})
         for i, part in enumerate(trial.parts)
     ]
+    varied |= {start for ref in varied for start in followers(trial, ref)}
     starts = [values("y0", [name], i) for i, name in enumerate(model.state_names)]
     experiment = {
         "parameters": values("model", parameters(model)) | _tables(model),
@@ -111,12 +114,13 @@ def equations(trial: Trial, plan: Design, ts: Any, measures: Any) -> str:
     rates are what is left to compare after an upgrade.
     """
     swept = [axis.ref for axis in plan.axes if axis.ref.owner == "model"]
-    trial = write(trial, dict.fromkeys(swept, np.float64(1)))
+    trial = write(pinned(trial), dict.fromkeys(swept, np.float64(1)))
     rates, traced = _samples(
         trial, [ParameterRef("model", name) for name in parameters(trial.model)]
     )
+    reader = f", reader {_READER}" if trial.model._traits.from_file else ""
     return json.dumps({
-        "traced_by": f"jax {jax.__version__}, hhjax {__version__}",
+        "traced_by": f"jax {jax.__version__}, hhjax {__version__}{reader}",
         "vector_field": program_digest(traced),
         "measures": measures and program_digest(measures),
         "ts": None if ts is None else _digest("", [ts]),

@@ -10,13 +10,15 @@ import xarray as xr
 
 from .._util import progress as bars
 from .._util import workers
-from .._util.errors import Result
+from .._util.errors import Result, warn
 from .._util.labels import count_results
 from ..engine.runner import queue_length
+from ..trials import coarseness
 from . import cluster, description
 from . import store as stores
 from .design import Block, Design, extent
 from .memory import Memory
+from .recording import COARSE
 from .shipping import Work
 from .variables import Schema
 
@@ -42,17 +44,20 @@ def _write(
     advance: Callable[[int], Any],
 ) -> np.ndarray:
     """Compute and write some blocks. Returns how often each `Result` occurred."""
-    counts = np.zeros(len(Result), int)
+    counts, coarse = np.zeros(len(Result), int), 0
     if client is None:
         computed = ((block, work.compute(plan.columns(block))) for block in todo)
     else:
         computed = cluster.compute(client, work, plan, todo)
     with contextlib.closing(computed):
         for block, values in computed:
+            coarse += np.sum(values.pop(COARSE, 0))
             shaped = {name: x.reshape(extent(block) + x.shape[1:]) for name, x in values.items()}
             target.write(block, shaped)
             counts += count_results(values["result"])
             advance(math.prod(extent(block)))
+    if coarse:
+        warn(f"In {coarse} of {counts.sum()} trials a measure {coarseness.ADVICE}")
     return counts
 
 

@@ -16,11 +16,12 @@ from .._util.values import as_count, as_floats, enforce, on_device
 from .._xla import programs
 from .._xla.fingerprint import fingerprint
 from ..engine import attractor, phase
-from ..engine.jobs import T0, T1, Job, Setup
-from ..engine.runner import Runs
+from ..engine.jobs import LEVEL, T0, T1, Job, Setup, prepare
+from ..engine.runner import Layout, Runs
 from ..engine.samples import Room
 from ..experiment.trial import ParameterRef, Trial, references, write
-from ..models.base import voltage_index
+from ..models.base import reading, voltage_index
+from ..trials import coarseness, extremes
 from ..trials.classify import Outcome, outcome_of
 from ..trials.run import Run, tracing
 from ..trials.simulate import EVEN_POINTS, SPIKE_ROOM, sample_rules
@@ -28,6 +29,9 @@ from ..trials.solution import statistics
 
 # Trials that are measured in one call. A fixed number, so that a new size does not recompile.
 _BATCH = 64
+
+COARSE = "too coarse"
+"""Among a block's variables, whether a measure has read samples that miss the spikes."""
 
 Measures = Mapping[str, Callable[[Run], Any]]
 
@@ -45,6 +49,18 @@ class _Seen(NamedTuple):
     result: Int[Any, ""]
     stats: dict[str, Int[Any, ""]]
     outcome: Outcome
+    extremes: dict[str, Float[Any, "2"]]
+
+
+class Probe(NamedTuple):
+    """What tracing the measures shows."""
+
+    shapes: dict[str, tuple[int, ...]]
+    traced: ClosedJaxpr
+    """All measures, in the order of their names."""
+    gauges: list[str]
+    """The quantities whose extremes they read."""
+    read_samples: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,12 +77,18 @@ class Recording:
         samples = (EVEN_POINTS if self.measures else 0) if self.ts is None else self.ts.size
         return Room(max(self.spikes, SPIKE_ROOM if self.measures else 0), samples)
 
-    def probe(self, trial: Trial) -> tuple[dict[str, tuple[int, ...]], ClosedJaxpr]:
-        """Each measure's shape, and the closed jaxpr of them all, in the order of their names."""
+    def probe(self, trial: Trial) -> Probe:
+        gauges, reads = {}, []
 
         def measure(seen: _Seen) -> dict[str, Any]:
             own = write(on_device(trial), dict(zip(references(trial), seen.row, strict=True)))
-            run, found = Run(*seen[1:-1], own, _classify=lambda: seen.outcome), {}
+
+            def best(name: str) -> Any:
+                reading(own.model, name, own.t0, own.y0, own.t0)  # It refuses an unknown name.
+                return seen.extremes.get(name, jnp.asarray(gauges.setdefault(name, np.zeros(2))))
+
+            asks = {"_classify": lambda: seen.outcome, "_sampled": lambda: reads.append(True)}
+            run, found = Run(*seen[1:-2], own, _measure=best, **asks), {}
             for name, function in self.measures.items():
                 with tracing(f"The measure {name!r}"):
                     value = function(run)
@@ -80,16 +102,20 @@ class Recording:
         floats: Any = [np.zeros(shape, real()) for shape in shapes]
         floats[-1] = jax.ShapeDtypeStruct((spikes,), real(), weak_type=True)
         outcome = outcome_of(trial, attractor.undecided(floats[3]), whole)
-        like = _Seen._make([*floats, whole, whole, statistics(whole, whole), outcome])
-        traced, found = jax.make_jaxpr(measure, return_shape=True)(like)
-        return {name: found[name].shape for name in self.measures}, traced
+        like = _Seen._make([*floats, whole, whole, statistics(whole, whole), outcome, {}])
+        trace = jax.make_jaxpr(measure, return_shape=True)
+        traced, found = trace(like)
+        if gauges:
+            traced, found = trace(like._replace(extremes=dict(gauges)))
+        shapes = {name: found[name].shape for name in self.measures}
+        return Probe(shapes, traced, list(gauges), bool(reads))
 
     def read(
-        self, trial: Trial, setup: Setup, jobs: Job, runs: Runs, outcome: Outcome
+        self, setup: Setup, jobs: Job, runs: Runs, outcome: Outcome, layout: Layout
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The traces and the measures, and each trial's result as far as those go."""
-        (record, (spikes, samples), _), names = runs, trial.model.state_names
-        report, values = record.report, jobs.parameters.T
+        (record, (spikes, samples), _), trial = runs, setup.trial
+        report, values, names = record.report, jobs.parameters.T, trial.model.state_names
         result = np.where(report.complete, Result.ok, record.result).astype(np.int32)
         if self.ts is not None:
             first, last = self.ts[[0, -1]].astype(real())
@@ -101,10 +127,18 @@ class Recording:
         result[(result == Result.ok) & (report.spike_count > spikes.shape[1])] = Result.max_spikes
         onsets = (ParameterRef("stimulus", "onset", i) for i in phase.phased(trial))
         trial = write(trial, dict.fromkeys(onsets, trial.t0))
-        row, traced = values[[*map(setup.position, references(trial))]].T, self.probe(trial)[1]
+        row, probe = values[[*map(setup.position, references(trial))]].T, self.probe(trial)
         arrays = (samples[..., 0], samples[..., 1:], report.marks.final, spikes, report.spike_count)
-        seen = _Seen(row, *arrays, result, statistics(record.steps, record.rejected), outcome)
-        mark, batched = fingerprint(traced), jax.vmap(jaxpr_as_fun(traced))
+        best = {
+            name: extremes.of_jobs(prepare(setup.trial, self.ts, name), jobs, layout)
+            for name in probe.gauges
+        }
+        seen = _Seen(row, *arrays, result, statistics(record.steps, record.rejected), outcome, best)
+        mark, batched = fingerprint(probe.traced), jax.vmap(jaxpr_as_fun(probe.traced))
+        if probe.read_samples and self.ts is None:
+            trace = (samples[..., 1 + setup.cell.watched], report.spike_count, values[LEVEL])
+            with np.errstate(all="ignore"):
+                found[COARSE] = (result == Result.ok) & coarseness.is_coarse(*trace)
         measured = in_batches(
             lambda rows: programs.call(mark, "measures", batched, rows),
             jax.tree.leaves(seen),
@@ -132,7 +166,7 @@ def recording(
     measure = {} if measure is None else measure
     if not isinstance(measure, Mapping) or not all(map(callable, measure.values())):
         raise InputError(
-            'measure must map names to functions: {"peak": lambda run: run["V"].max()}.'
+            'measure must map names to functions: {"peak": lambda run: run.peak("V")}.'
         )
     for name in measure:
         if not (isinstance(name, str) and name.isidentifier()):

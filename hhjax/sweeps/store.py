@@ -6,6 +6,7 @@ complete.
 """
 
 import contextlib
+import errno
 import os
 import shutil
 import warnings
@@ -18,7 +19,7 @@ import xarray as xr
 
 from .._util import extras
 from .._util.errors import Error, InputError, Result, warn
-from . import description
+from . import description, metadata
 from .design import Block
 from .variables import Schema
 
@@ -26,6 +27,8 @@ FORMAT = 1
 """The version of the layout that `docs/formats.md` describes."""
 VERDICTS = 2
 """Raised whenever a correction can change a stored result. A store that names none has 1."""
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 def _zarr() -> Any:
@@ -81,9 +84,11 @@ def _create(path: Path, schema: Schema, sides: tuple[int, ...]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(draft)
+    metadata.secure(draft)
     if path.exists():
         path.rmdir()
     draft.rename(path)
+    metadata.sync(path.parent)
 
 
 def _refusal(path: Path, reason: str) -> InputError:
@@ -108,10 +113,19 @@ def _differences(found: xr.Dataset, schema: Schema) -> Iterator[str]:
 
 
 def _check(path: Path, schema: Schema) -> None:
+    metadata.mend(path)
     try:
         found = open_dataset(path) if path.is_dir() else xr.Dataset()
+        found.coords.to_dataset().load()
     except (OSError, ValueError, KeyError, TypeError, RuntimeError):
         found = xr.Dataset()
+    if "hhjax_format" not in found.attrs and (path / "result" / "c").is_dir():
+        raise _refusal(
+            path,
+            "its description is damaged, as by a power cut, so its blocks cannot be told from "
+            "another sweep's. To keep them, begin this sweep in a new store, stop it, and copy "
+            "its zarr.json files and the folders of its axes into this one",
+        )
     if "hhjax_format" not in found.attrs:
         raise _refusal(path, "it exists, and is not a store that hhjax can read")
     if found.attrs["hhjax_format"] > FORMAT:
@@ -200,8 +214,13 @@ def claim(path: Path, schema: Schema, sides: tuple[int, ...]) -> Iterator[Store]
         lock.acquire()
     except filelock.Timeout:
         raise _refusal(path, "another sweep is writing to it") from None
-    except OSError as error:
-        raise _refusal(path, f"its folder cannot be written to ({error.strerror})") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise _refusal(path, f"its folder cannot be written to ({error.strerror})") from None
+        warn(
+            f"The file system of {path} has no file locks (flock). The sweep goes on, but nothing "
+            "stops another from writing to the same store."
+        )
     try:
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             _create(path, schema, sides)

@@ -60,9 +60,10 @@ def sweep(
         grid: Whether to cross the axes. If not, they are read side by side along `trial`.
         record: More to keep: `"spike_times"`, and the names of states to sample at `ts`.
         ts: The times of the traces, and of the samples that `measure` sees. Given alone, it
-            records the membrane potential.
+            records the membrane potential. A measure that reads the default samples, 2,001 even
+            ones, warns if they are too coarse for the spikes.
         measure: Your own variables by name. Each is a function, traceable by JAX, of a `Solution`
-            with an `outcome`, as in `{"peak": lambda run: run["V"].max()}`.
+            with an `outcome`, as in `{"peak": lambda run: run.peak("V")}`.
         store: The path of a Zarr store, to which blocks are written as they finish. The same call
             again does only what is missing. The dataset is then read lazily.
         client: A `dask.distributed.Client` to spread the blocks over.
@@ -92,7 +93,7 @@ def sweep(
     layout = in_lanes(lanes, chunk)
     phase.warn_of_bursts(trial, plan.sample(_GLANCED), layout=layout)
     task = blocks.Task(trial, bounds, layout, lead_in.fork(trial, varied, plan.grid), kept)
-    shapes = kept.probe(trial)[0] if kept.measures else {}
+    shapes = kept.probe(trial).shapes if kept.measures else {}
     schema = variables.schema(
         trial, plan, kept, shapes, description.attributes(trial, plan, bounds)
     )

@@ -13,13 +13,14 @@ from .._util.arrays import join, length, namespace, put, take
 from .._util.errors import Error, InputError, Result
 from .._util.values import Scalar, enforce, evolve, is_direct, is_traced
 from ..engine import attractor, phase
-from ..engine.jobs import Job
+from ..engine.jobs import Job, prepare
 from ..engine.runner import Runner
 from ..engine.samples import Room
 from ..engine.tangent import KINDS
-from ..experiment.trial import Columns, ParameterRef, is_valid, write
-from ..trials import traces
-from ..trials.classify import Outcome, classify, outcome_of, plain
+from ..experiment.trial import Columns, ParameterRef, Trial, is_valid, write
+from ..models.base import voltage_index
+from ..trials import coarseness, extremes, traces
+from ..trials.classify import Outcome, classify, plain
 from ..trials.run import Run, tracing
 from ..trials.simulate import EVEN_POINTS, SPIKE_ROOM, sample_rules, simulate
 from ..trials.solution import Solution
@@ -33,16 +34,26 @@ class TracedCriterion(Exception):
     """The criterion closes over a tracer, so the call that seemed direct is not."""
 
 
-def _apply(problem: Problem, solution: Solution, outcome: Callable[[], Outcome]) -> tuple[Any, Any]:
+def _apply(
+    problem: Problem,
+    solution: Solution,
+    outcome: Callable[[], Outcome],
+    measure: Callable[[str], Any],
+) -> tuple[Any, Any]:
     """The criterion's value on a run, and the run's result."""
-    when, outcomes = problem.when, []
+    when, outcomes, reads = problem.when, [], []
     assert when
 
     def asked() -> Outcome:
         outcomes[:] = outcomes or [outcome()]
         return outcomes[0]
 
-    run = Run(**vars(solution), _classify=asked)
+    run = Run(
+        **vars(solution),
+        _classify=asked,
+        _measure=functools.cache(measure),
+        _sampled=lambda: reads.append(True),
+    )
     try:
         with tracing("Under jit, vmap or grad, when="):
             value = when(run)
@@ -57,6 +68,10 @@ def _apply(problem: Problem, solution: Solution, outcome: Callable[[], Outcome])
     if value.shape or value.dtype.kind not in "biuf":
         raise InputError(f"when= must return one boolean or one number, but returns {value!r}.")
     result = solution.result
+    if reads and problem.ts is None and not isinstance(solution.ys, np.ndarray):
+        model = solution.trial.model
+        trace = (solution.ys[:, voltage_index(model)], solution.spike_count, model.spike_level)
+        result = coarseness.noticed(result, coarseness.is_coarse(*trace))
     for found in outcomes:
         result = _first_failure(result, found.result)
     return value, _first_failure(result, (value != value) * (Result.criterion - 1) + Result.ok)
@@ -72,7 +87,8 @@ def evaluate(problem: Problem, a: Scalar, rtol: Scalar) -> tuple[Any, Any]:
     options = {"rtol": rtol, "max_steps": limits.max_steps}
     t_max = None if not is_traced(limits.t_max) and np.isnan(limits.t_max) else limits.t_max
     solution = simulate(trial, ts=problem.ts, **options)
-    return _apply(problem, solution, lambda: classify(trial, t_max=t_max, **options))
+    outcome = functools.partial(classify, trial, t_max=t_max, **options)
+    return _apply(problem, solution, outcome, solution._extremes)
 
 
 def _judge(solver: Solver, jobs: Job, columns: Columns) -> Iterator[tuple[Any, Any]]:
@@ -88,17 +104,27 @@ def _judge(solver: Solver, jobs: Job, columns: Columns) -> Iterator[tuple[Any, A
         return runner.but(outcome=True)(jobs.having(verdict_rtol=jobs.limits.rtol), table).record
 
     def outcome(row: int) -> Outcome:
-        record = take(settled(), row)
-        return plain(outcome_of(problem.trial, record.attractor, record.result), record.reached)
+        return plain(trial_of(row), take(settled(), row))
+
+    @functools.cache
+    def measured(name: str) -> np.ndarray:
+        return extremes.of_jobs(prepare(problem.trial, ts, name), jobs, layout)
+
+    def trial_of(row: int) -> Trial:
+        return write(problem.trial, {ref: np.float64(x[row]) for ref, x in columns.items()})
 
     for row, run in enumerate(traces.runs(runner.but(room=room), jobs, table, ts is not None)):
         value, result = np.False_, run.record.result
         if result == Result.ok:
-            trial = write(problem.trial, {ref: np.float64(x[row]) for ref, x in columns.items()})
-            enforce(sample_rules(trial, ts))
+            enforce(sample_rules(trial := trial_of(row), ts))
             try:
                 solution = traces.solution(run, trial, ts)
-                value, result = _apply(problem, solution, functools.partial(outcome, row))
+                value, result = _apply(
+                    problem,
+                    solution,
+                    functools.partial(outcome, row),
+                    lambda name, row=row: measured(name)[row],
+                )
             except InputError:
                 raise
             except Error as error:

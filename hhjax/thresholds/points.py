@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -13,7 +14,7 @@ from .._util.labels import warn_of_failures
 from ..engine import phase
 from ..engine.jobs import Job, Setup, prepare
 from ..engine.runner import Layout, in_lanes
-from ..experiment.trial import Columns, ParameterRef, read
+from ..experiment.trial import Columns, ParameterRef, followers, read, write
 from ..models.base import warn_of_jumps
 from . import criterion, search, slopes
 from .problem import Problem, check_ends, is_possible, scan_advice
@@ -81,11 +82,31 @@ class Finder(NamedTuple):
         if problem.when is not None:
             found = criterion.find(solver, jobs, columns, start)
             return Points(at, found, self._by_criterion(at, found) if self.by else at[:, :0])
-        found, elements = solver(jobs, goal, start), np.array([*map(self.setup.position, self.by)])
-        change = (
-            slopes.at_boundary(solver, jobs, goal, found, elements)[0] if self.by else at[:, :0]
-        )
-        return Points(at, found.search, change)
+        found = solver(jobs, goal, start)
+        if not self.by:
+            return Points(at, found.search, at[:, :0])
+        starts = {start: None for ref in self.by for start in followers(problem.trial, ref)}
+        starts = [ref for ref in starts if ref not in self.others]
+        elements = np.array([*map(self.setup.position, [*self.by, *starts])])
+        change = slopes.at_boundary(solver, jobs, goal, found, elements)[0]
+        own, by_start = np.split(change, [len(self.by)], axis=1)
+        if starts:
+            own = own + np.einsum("ps,psb->pb", by_start, self._start_slopes(at, starts))
+        return Points(at, found.search, own)
+
+    def _start_slopes(self, at: Rows, starts: list[ParameterRef]) -> np.ndarray:
+        """At each point, the derivatives of some starting values by the parameters."""
+
+        def one(point: Any) -> Any:
+            here = write(self.problem.trial, dict(zip(self.others, point, strict=True)))
+
+            def values(numbers: Any) -> Any:
+                moved = write(here, dict(zip(self.by, numbers, strict=True)))
+                return jnp.stack([read(moved, ref) for ref in starts])
+
+            return jax.jacfwd(values)(jnp.stack([read(here, ref) for ref in self.by]))
+
+        return np.asarray(jax.vmap(one)(at))
 
     def __call__(self, at: Rows, hint: tuple[Search, Reals, Reals] | None = None) -> Points:
         """The `hint` is that of `search.follow`. Where it fails, the whole bracket is tried."""

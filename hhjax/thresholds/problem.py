@@ -27,6 +27,7 @@ from ..experiment.trial import (
     ParameterRef,
     Trial,
     fixed_rules,
+    followers,
     is_valid,
     locate,
     read,
@@ -115,6 +116,11 @@ def pose(
 ) -> Problem:
     rtol = tolerance(rtol, _BEST_ANSWER * tightest_rtol())
     bounds, place = limits(trial, rtol, max_steps, t_max), locate(trial, name)
+    if moved := followers(trial, place):
+        raise InputError(
+            f"The starting value of {moved[0].field} follows {name}, which a search by {name} "
+            f"cannot do. Fix it with y0={{{moved[0].field!r}: ...}} in the trial, or sweep {name}."
+        )
     own, limit = _reach(trial, name, place) if bracket is None else (np.float64(np.nan), None)
     ends = as_floats("bracket", [0.0, limit] if bracket is None else bracket)
     if ends.shape != (2,):

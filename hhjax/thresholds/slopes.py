@@ -139,7 +139,7 @@ def _refuse(gradient: Any, found: Search, irregular: Any = False) -> None:
         raise Error(
             "This threshold is no basin boundary, so its derivative cannot be read from the "
             "tangent. Give when= as a signed number that passes smoothly through zero there, such "
-            'as `lambda run: run["V"].max() - level`.',
+            'as `lambda run: run.peak("V") - level`.',
             Result.criterion,
         )
 

@@ -43,7 +43,9 @@ class _Task(NamedTuple):
         if self.problem.when is None:
             return None
         try:
-            return Recording(ts=self.ts, measures={"when": self.problem.when}).probe(self.trial)[1]
+            return (
+                Recording(ts=self.ts, measures={"when": self.problem.when}).probe(self.trial).traced
+            )
         except Exception:
             return None
 

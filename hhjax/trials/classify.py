@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._util import derivatives
 from .._util.arrays import take
-from .._util.errors import Result, failure
+from .._util.errors import Result
 from .._util.summaries import readable
 from .._util.values import (
     Rule,
@@ -25,11 +25,13 @@ from .._util.values import (
 )
 from ..engine import phase
 from ..engine.attractor import Attractor, Regime, behaviour
+from ..engine.driver import Record
 from ..engine.jobs import Limits, prepare
 from ..engine.runner import Runner
 from ..experiment.trial import Trial, is_valid, require_trial, rules
 from ..models.base import outcome_units, voltage_index
 from ..models.doubts import warn_of_level
+from . import failures
 
 MAX_STEPS = 2_000_000
 """The default limit on steps, which one trial uses up in a few seconds."""
@@ -92,11 +94,12 @@ def outcome_of(trial: Trial, found: Attractor, result: Any) -> Outcome:
     )
 
 
-def plain(found: Outcome, reached: Scalar) -> Outcome:
+def plain(trial: Trial, record: Record) -> Outcome:
     """One run's outcome as a direct call gives it. It raises if the run failed."""
+    found = outcome_of(trial, record.attractor, record.result)
     found, result = jax.tree.map(lambda x: np.asarray(x)[()], found), Result(int(found.result))
     if result not in (Result.ok, *UNDECIDED):
-        raise failure(result, f"The run failed at t = {float(reached):g}.")
+        raise failures.explain(trial, record)
     spikes = int(found.spikes_per_period)
     return evolve(found, regime=Regime(found.regime), result=result, spikes_per_period=spikes)
 
@@ -151,7 +154,7 @@ def classify(
         record = take(Runner(at.cell, outcome=True)(job, at.table).record, 0)
         found = outcome_of(trial, record.attractor, record.result)
         floats, codes = eqx.partition(found, eqx.is_inexact_array)
-        return floats, (codes, record.reached)
+        return floats, (codes, record)
 
     def rule(inputs: list[Any], given: Any, moving: list[int]) -> tuple[Any, Any, Any]:
         floats, rest = run(derivatives.frozen(inputs), given)
@@ -167,10 +170,10 @@ def classify(
         enforce(rules(trial))
         phase.warn_of_bursts(posed, {})
     given = (bounds, direct or is_valid(trial, {}))
-    floats, (codes, reached) = derivatives.with_jacobian(run, rule, setup.inputs, given)
+    floats, (codes, record) = derivatives.with_jacobian(run, rule, setup.inputs, given)
     found = eqx.combine(floats, codes)
     if not direct:
         return jax.tree.map(jnp.asarray, found)
     if found.regime == Regime.subthreshold:
         warn_of_level(trial.model, found.V, found.state[voltage_index(trial.model)])
-    return plain(found, reached)
+    return plain(trial, record)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,25 @@ from .solution import Solution
 class Run(Solution):
     """A `Solution` with an `outcome`, found only if asked for."""
 
-    _classify: Callable[[], Outcome] = eqx.field(static=True)
+    _classify: Callable[[], Outcome] = eqx.field(static=True, kw_only=True)
+    _measure: Callable[[str], Any] = eqx.field(static=True, kw_only=True)
+    """A quantity's trough and peak."""
+    _sampled: Callable[[], None] = eqx.field(static=True, kw_only=True)
+    """Called when the samples are read."""
+    _is_built: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            if name == "ys" and vars(self).get("_is_built"):
+                self._sampled()
+            return super().__getattribute__(name)
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "_is_built", True)
+
+    def _extremes(self, name: str) -> Any:
+        return self._measure(name)
 
     @property
     def outcome(self) -> Outcome:

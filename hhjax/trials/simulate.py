@@ -17,16 +17,17 @@ from .._util.values import (
     as_floats,
     as_limit,
     enforce,
+    evolve,
     is_direct,
     tolerance,
 )
 from ..engine import phase
-from ..engine.jobs import Limits, Sampling, Setup, along, prepare
+from ..engine.jobs import TANGENT_RESOLUTION, Limits, Sampling, Setup, along, prepare
 from ..engine.runner import Runner
 from ..engine.samples import Room
 from ..experiment.trial import Trial, is_valid, require_trial, rules
 from ..models.base import warn_of_jumps
-from . import traces
+from . import failures, traces
 from .solution import Solution, statistics
 
 if TYPE_CHECKING:
@@ -36,10 +37,6 @@ EVEN_POINTS = 2001
 """The number of samples under a transformation, where their number cannot depend on the run."""
 SPIKE_ROOM = 1024
 """The length of `spike_times` under a transformation."""
-
-# Error control sees the state and not its tangent, and a cell at rest would take steps too long for
-# the tangent. So there no step exceeds this share of the time since a breakpoint.
-_TANGENT_RESOLUTION = 0.05
 
 
 def sample_rules(trial: Trial, ts: Any) -> list[Rule]:
@@ -69,9 +66,8 @@ def _foreign(solver: Any) -> Any:
 def _direct(runner: Runner, setup: Setup, limits: Limits, trial: Trial, ts: Any) -> Solution:
     (run,) = traces.runs(runner, setup.job(limits), setup.table, ts is not None)
     if run.record.result != Result.ok:
-        text = f"The simulation failed at t = {run.record.reached:g}."
-        raise failure(Result(run.record.result), text)
-    return traces.solution(run, trial, ts)
+        raise failures.explain(trial, run.record, "simulation")
+    return evolve(traces.solution(run, trial, ts), _limits=limits, _solver=runner.solver)
 
 
 def _transformed(
@@ -82,7 +78,7 @@ def _transformed(
     jobs = setup.job(limits, valid).having(sampling=sampling)
     if moving:
         warn_of_jumps(trial.model)
-        jobs = along(jobs, setup.elements(moving)).having(resolution=_TANGENT_RESOLUTION)
+        jobs = along(jobs, setup.elements(moving)).having(resolution=TANGENT_RESOLUTION)
     found = runner.but(tangent=bool(moving))(jobs, setup.table)
     record, xp = take(found.record, 0), namespace(found)
     ok, count = record.result == Result.ok, record.report.spike_count
@@ -159,4 +155,5 @@ def simulate(
     floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given)
     (ys, final, times), (count, result, steps, rejected) = jax.tree.map(jnp.asarray, (floats, rest))
     ts = jnp.linspace(trial.t0, trial.t1, EVEN_POINTS) if ts is None else jnp.asarray(ts)
-    return Solution(ts, ys, final, times, count, result, statistics(steps, rejected), trial)
+    fields = (ts, ys, final, times, count, result, statistics(steps, rejected), trial)
+    return Solution(*fields, _limits=limits, _solver=foreign)

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._util.arrays import on_samples
-from .._util.errors import Result, unknown
+from .._util.errors import InputError, Result
 from .._util.summaries import quantity, readable
 from .._util.values import Scalar
+from ..engine.jobs import Limits
 from ..experiment.trial import Trial
-from ..models.base import outcome_units, spelling, voltage_index
+from ..models.base import outcome_units, readings, spelling, voltage_index
+from . import extremes
 
 
 class Solution(eqx.Module):
@@ -39,6 +41,8 @@ class Solution(eqx.Module):
     result: Any
     stats: dict[str, Any]
     trial: Trial
+    _limits: Limits | None = eqx.field(default=None, kw_only=True)
+    _solver: Any = eqx.field(default=None, static=True, kw_only=True)
 
     @readable
     def __repr__(self) -> str:
@@ -57,19 +61,39 @@ class Solution(eqx.Module):
         state = spelling(model, name, model.state_names)
         if state in model.state_names:
             return self.ys[..., model.state_names.index(state)]
-        sample = jax.vmap(_outputs, (None, 0, 0))
+
+        def one(trial: Trial, t: Scalar, y: Any) -> Scalar:
+            current = jnp.zeros_like(t) if trial.stimulus is None else trial.stimulus(t)
+            found, key = readings(trial.model, name, t, y, current)
+            return {other: x + 0 * t for other, x in found.items()}[key]
+
+        sample = jax.vmap(one, (None, 0, 0))
         for _ in range(self.ys.ndim - 2):
             sample = eqx.filter_vmap(sample)
         trace = (self.trial, self.ts, self.ys)
-        outputs = on_samples(sample, *trace) if self.ys.ndim == 2 else sample(*trace)
-        if (output := spelling(model, name, outputs)) not in outputs:
-            raise unknown("state", name, (*model.state_names, *outputs))
-        return outputs[output]
+        return on_samples(sample, *trace) if self.ys.ndim == 2 else sample(*trace)
 
+    def _extremes(self, name: str) -> Float[Array, "2"]:
+        if self._limits is None:
+            raise InputError("Only a solution from hh.simulate has a peak and a trough.")
 
-def _outputs(trial: Trial, t: Scalar, y: Any) -> dict[str, Scalar]:
-    current = jnp.zeros_like(t) if trial.stimulus is None else trial.stimulus(t)
-    return {name: x + 0 * t for name, x in trial.model.outputs(t, y, current).items()}
+        def find(trial: Trial, limits: Limits) -> Any:
+            return extremes.of_trial(trial, name, limits, self._solver)
+
+        for _ in range(self.final.ndim - 1):
+            find = eqx.filter_vmap(find)
+        return find(self.trial, self._limits)
+
+    def peak(self, name: str) -> Scalar:
+        """The highest value of a state or an output from `t0` to `t1`, whatever the samples are.
+
+        It is found on the solver's dense output, in a run of its own, and has derivatives.
+        """
+        return self._extremes(name)[..., 1][()]
+
+    def trough(self, name: str) -> Scalar:
+        """The lowest value, in the same way."""
+        return self._extremes(name)[..., 0][()]
 
 
 def statistics(steps: Any, rejected: Any) -> dict[str, Any]:

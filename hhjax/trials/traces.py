@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import length, room_for, take
+from .._util.arrays import length, real, room_for, take
 from .._util.errors import Result
 from ..engine.jobs import T0, T1, Job, Sampling, Table
 from ..engine.runner import Runner, Runs, Traces
@@ -15,6 +15,8 @@ from .solution import Solution, statistics
 
 MOST_SAMPLED = 2**24
 """Samples of all states are held for only so many numbers at a time."""
+# The sample before a jump lies so many roundings of the time ahead of it.
+_JUST = 16
 
 
 def parts(count: int, room: Room, states: int) -> list[np.ndarray]:
@@ -57,10 +59,34 @@ def runs(runner: Runner, jobs: Job, table: Table, at_table: bool) -> Iterator[Ru
             yield run._replace(traces=run.traces._replace(samples=samples[kept]))
 
 
+def jumps(trial: Trial) -> np.ndarray:
+    """The times within a trial at which its current may jump, and those just before."""
+    times = np.unique(np.concatenate([[], *(part.jumps(trial.t1) for part in trial.parts)]))
+    times = times[(times > trial.t0) & (times <= trial.t1)]
+    before = times - _JUST * np.finfo(real()).eps * max(abs(trial.t0), abs(trial.t1))
+    return np.append(times, before[before > trial.t0])
+
+
+def outline(trial: Trial, ts: np.ndarray) -> np.ndarray:
+    """The `ts`, and among them all times that are needed to draw the current with lines."""
+    times = np.concatenate([ts, jumps(trial), *(part.corners(trial.t1) for part in trial.parts)])
+    return np.unique(times[(times >= ts[0]) & (times <= ts[-1])])
+
+
+def _with_jumps(trial: Trial, ts: np.ndarray, ys: np.ndarray) -> tuple[Any, Any]:
+    """A sample on each side of every jump, so that lines between them draw the current."""
+    extra = jumps(trial)
+    # A step ends at each, so a sample lies within rounding of it.
+    states = np.stack([np.interp(extra, ts, y) for y in ys.T], axis=1).astype(ys.dtype)
+    ts, kept = np.unique(np.append(ts, extra), return_index=True)
+    return ts, np.vstack([ys, states])[kept]
+
+
 def solution(run: Runs, trial: Trial, ts: Any) -> Solution:
     """Of a run that succeeded."""
     record, (spikes, samples), _ = run
-    ts = np.clip(samples[:, 0].astype(float), trial.t0, trial.t1) if ts is None else ts
+    ys: Any = samples[:, 1:].copy()
+    if ts is None:
+        ts, ys = _with_jumps(trial, np.clip(samples[:, 0].astype(float), trial.t0, trial.t1), ys)
     counts, final = statistics(int(record.steps), int(record.rejected)), record.report.marks.final
-    ys = samples[:, 1:].copy()
     return Solution(ts, ys, final.copy(), spikes.copy(), len(spikes), Result.ok, counts, trial)

@@ -40,7 +40,7 @@ def test_tables_as_people_save_them(saved, text, encoding):
         ("onset,g_Na\n1600,5,0\n", "line 2: expected 2 cells"),
         ("onset,g_Na\n1600,0\n1680,\n", "line 3: expected a number for g_Na"),
         ("onset,g_Naa\n1600,0\n", "line 1: .*Did you mean 'g_Na'"),
-        ("onset (s)\n1.68\n", "line 1: expected onset in ms"),
+        ("onset (mV)\n1.68\n", "line 1: Cannot convert onset from mV"),
         ("onset,Onset\n1,2\n", "two columns"),
         ("cell,onset\na,1\nb,2\nTotal,3\n", "line 4: .*Total row"),
         ("", "found none"),

@@ -152,3 +152,11 @@ def test_a_whole_trial_in_the_engine_equals_the_same_in_diffeqsolve():
     )
     assert engine.spike_count == 3
     np.testing.assert_allclose(engine.ys, found.ys, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("dt0", [None, 0.1])
+def test_a_sum_of_terms(dt0):
+    terms = diffrax.MultiTerm(*(diffrax.ODETerm(lambda t, y, _, k=k: -k * y) for k in (1, 2)))
+    control = diffrax.PIDController(1e-9, 1e-9)
+    found = diffrax.diffeqsolve(terms, hh.Rodas5P(), 0, 1, dt0, 1.0, stepsize_controller=control)
+    assert found.ys[0] == pytest.approx(np.exp(-3), rel=1e-7)

@@ -102,3 +102,36 @@ def test_a_loaded_model_and_a_measure_go_to_the_workers(client, load):
     measure = {"top": lambda run: run["v"].max()}
     found = hh.sweep(trial, {"k": [1, 2]}, measure=measure, client=client)
     np.testing.assert_allclose(found.top, -np.expm1([-1, -2]) / [1, 2], rtol=1e-5)
+
+
+@pytest.fixture
+def empty():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_cluster_without_workers_is_warned_of(empty):
+    with pytest.raises(UserWarning, match="has no workers"):
+        hh.sweep(LATCH, {"amplitude": [1]}, client=empty)
+
+
+def test_a_cancelled_sweep_says_so(empty, monkeypatch):
+    submit = empty.submit
+
+    def cancelled(*args, **options):
+        (future := submit(*args, **options)).cancel()
+        return future
+
+    monkeypatch.setattr(empty, "submit", cancelled)
+    with pytest.raises(hh.Error, match="was cancelled"):
+        hh.sweep(LATCH, {"amplitude": [1]}, client=empty)
+
+
+def test_a_package_that_workers_lack_is_named(client, tmp_path, monkeypatch):
+    (tmp_path / "site-packages").mkdir()
+    (tmp_path / "site-packages/lab.py").write_text("def last(run):\n    return run.final[0]\n")
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    measure = {"last": importlib.import_module("lab").last}
+    with pytest.raises(hh.Error, match=r"A worker cannot import .*'lab'"):
+        hh.sweep(LATCH, {"amplitude": [1]}, measure=measure, client=client)

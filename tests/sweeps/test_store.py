@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import json
 import os
@@ -281,3 +282,29 @@ def test_a_released_store_that_is_unfinished_resumes(tmp_path):
         resumed = hh.sweep(trial, axes, store=path, **options).compute()
     assert resumed.isel(onset=0).identical(old.isel(onset=0))
     xr.testing.assert_allclose(resumed, hh.sweep(trial, axes, **options), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("pattern", ["zarr.json", "V/zarr.json", "**/zarr.json"])
+def test_metadata_that_a_power_cut_emptied_is_written_again(tmp_path, monkeypatch, pattern):
+    whole = hh.sweep(LATCH, AXES, store=tmp_path / "map.zarr").load()
+    for file in (tmp_path / "map.zarr").glob(pattern):
+        file.write_bytes(b"")
+    monkeypatch.delattr("hhjax.sweeps.blocks.compute")
+    xr.testing.assert_identical(hh.sweep(LATCH, AXES, store=tmp_path / "map.zarr"), whole)
+
+
+def test_metadata_that_is_lost_for_good_is_named(tmp_path):
+    hh.sweep(LATCH, AXES, store=tmp_path / "map.zarr")
+    for name in ("zarr.json", "result/root.copy"):
+        (tmp_path / "map.zarr" / name).write_bytes(b"")
+    with pytest.raises(hh.InputError, match="description is damaged"):
+        hh.sweep(LATCH, AXES, store=tmp_path / "map.zarr")
+
+
+def test_a_file_system_without_locks_is_warned_of(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with pytest.warns(UserWarning, match="no file locks"):
+        assert hh.sweep(LATCH, AXES, store=tmp_path / "map.zarr").result.all()

@@ -74,5 +74,5 @@ def test_a_chaotic_attractor_that_vanishes_gives_no_derivative():
             return super().vector_field(t, y, current + self.edge)
 
     trial = hh.Trial(Gated(low=3.2, high=4.0), t1=100)
-    with pytest.raises(hh.Error, match="no basin boundary|boundary is irregular"):
+    with pytest.raises(hh.Error, match=r"no basin boundary|boundary is irregular"):
         hh.sensitivities(trial, "edge", (0, 1), by=["low"])

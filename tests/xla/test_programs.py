@@ -13,7 +13,7 @@ import pytest
 import hhjax as hh
 from hhjax._util import workers
 from hhjax._util.values import is_direct
-from hhjax._xla import cache, kernel
+from hhjax._xla import cache, kernel, programs
 from tests.toys import LATCH
 
 TAU, WEIGHTS = 10.0, np.ones(2)
@@ -84,8 +84,6 @@ def test_a_store_is_refused_once_a_global_has_changed(monkeypatch, tmp_path):
 
 
 def test_calls_and_stimuli_share_programs(compilations):
-    from hhjax._xla import programs
-
     hh.threshold(LATCH, "amplitude", (0, 3))
     hh.sweep(LATCH, {"amplitude": [1]})
     # The check for a transformation compiles an empty function, once more for worker threads.
@@ -173,3 +171,9 @@ def test_the_answers_do_not_rest_on_the_one_kernel_mark(monkeypatch):
     plain = hh.sweep(LATCH, axes)
     np.testing.assert_array_equal(plain.switched, usual.switched)
     np.testing.assert_allclose(plain.final, usual.final, atol=1e-6)
+
+
+def test_an_option_that_xla_refuses_is_left_out(monkeypatch):
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    program = programs._compile(lambda x: [2 * x], [np.ones(2)], ())
+    assert program(np.ones(2))[0].tolist() == [2, 2]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._util.errors import InputError
 from . import operations
 
 MOST_NODES = 500_000
@@ -109,6 +110,25 @@ class Graph:
         """The node's operation on other arguments."""
         return self(self.nodes[position].op, *args) if args else position
 
+    def at_start(self, starts: list[int], t0: float) -> list[int]:
+        """The states' starting values, with each state or time in them taken at the start."""
+
+        def rule(position: int, args: list[int]) -> int:
+            op, _, index = self.nodes[position]
+            if op == "state":
+                return starts[index]
+            return (
+                self.constant(t0 * (op == "time"))
+                if op in _INPUTS
+                else self.rebuild(position, args)
+            )
+
+        for _ in range(len(starts) + 1):
+            if all(self.degrees[start] == Degree.constant for start in starts):
+                return starts
+            starts = self.rewrite(starts, rule)
+        raise InputError(f"{self.origin}: some starting values are defined through each other.")
+
     def rewrite(self, roots: Sequence[int], rule: Rule) -> list[int]:
         """The roots, after `rule` has replaced each node beneath them, arguments first."""
         new, origin = {}, self.origin
@@ -140,13 +160,18 @@ def needed(nodes: Sequence[Node], roots: Iterable[int]) -> list[int]:
     return sorted(found)
 
 
-def evaluate(nodes: Sequence[Node], roots: Sequence[int], inputs: Mapping[str, Any]) -> list[Any]:
-    """The roots' values in JAX. `inputs` has a sequence for each kind of input."""
+def evaluate(
+    nodes: Sequence[Node],
+    roots: Sequence[int],
+    inputs: Mapping[str, Any],
+    table: Mapping[str, Any] = operations.JAX,
+) -> list[Any]:
+    """The roots' values. `inputs` has a sequence for each kind of input."""
     values = {}
     for position in needed(nodes, roots):
         op, args, value = nodes[position]
         if args:
-            values[position] = operations.JAX[op](*(values[arg] for arg in args))
+            values[position] = table[op](*(values[arg] for arg in args))
         else:
             values[position] = value if op == "constant" else inputs[op][value]
     return [values[root] for root in roots]

@@ -10,9 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._util.errors import InputError, unknown
-from ..._util.values import Scalar
+from ..._util.values import Scalar, is_traced
 from ...models.base import Model, State, Traits, parameters
-from . import removable, switches
+from . import operations, removable, singular, switches
 from .graph import Graph, Node, evaluate, needed
 from .timetable import Timetable
 
@@ -21,13 +21,15 @@ class Equations(NamedTuple):
     """What a file says. Numbers and nodes go by the file's own names, in its order."""
 
     graph: Graph
-    initial: dict[str, float]
+    starts: dict[str, int]
     defaults: dict[str, float]
     rates: list[int]
     outputs: dict[str, int]
     units: dict[str, str]
     time_span: tuple[float, float | None] = (0.0, None)
     ignores_case: bool = False
+    zero_quotients: bool = False
+    """Whether 0 / 0 is 0."""
 
 
 class _Recipe(NamedTuple):
@@ -36,6 +38,8 @@ class _Recipe(NamedTuple):
     name: str
     nodes: tuple[Node, ...]
     rates: tuple[int, ...]
+    starts: tuple[int, ...]
+    """Empty if no starting value follows a parameter."""
     outputs: tuple[tuple[str, int], ...]
     defaults: tuple[tuple[str, float], ...]
     units: tuple[tuple[str, str], ...]
@@ -59,6 +63,13 @@ class Loaded(Model):
         named = dict(self._recipe.outputs)
         return dict(zip(named, self._evaluate(list(named.values()), t, y, current), strict=True))
 
+    def _start(self) -> tuple[Scalar, ...]:
+        values = list(parameters(self).values())
+        table = operations.JAX if is_traced(values) else operations.NUMPY
+        return tuple(
+            evaluate(self._recipe.nodes, self._recipe.starts, {"parameter": values}, table)
+        )
+
     def __copy__(self) -> "Loaded":
         return _fill(type(self), vars(self))
 
@@ -81,6 +92,8 @@ def _model_class(recipe: _Recipe) -> type[Loaded]:
     """Equal recipes share a class, and so what is compiled for it."""
     body: dict[str, Any] = {"_recipe": recipe, "units": dict(recipe.units), "nonnegative": ()}
     body |= {"__module__": __name__, "__annotations__": {}, **dict(recipe.attributes)}
+    if recipe.starts:
+        body["initial_state"] = property(Loaded._start)
     own, taken = {name for name, _ in recipe.defaults}, {*dir(Loaded), *body, "self", "cls"}
     for name, value in recipe.defaults:
         # A field must be a Python name. One that is not, such as `lambda`, also gets a property.
@@ -117,7 +130,7 @@ def match(kind: str, name: Any, known: Sequence[str], ignores_case: bool) -> str
 def assemble(
     name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float | None
 ) -> Model:
-    graph, states = found.graph, list(found.initial)
+    graph, states = found.graph, list(found.starts)
     used = {graph.nodes[position].op for position in needed(graph.nodes, found.rates)}
     if current is not None and "current" not in used:
         raise InputError(
@@ -133,14 +146,16 @@ def assemble(
     jumps = switches.jumps(graph, timing.rates if timing else found.rates)
 
     def mend(roots: Sequence[int]) -> tuple[int, ...]:
-        return tuple(removable.mend(graph, roots, str(jnp.result_type(float))))
+        for method in (removable, singular):
+            roots = method.mend(graph, roots, str(jnp.result_type(float)))
+        return tuple(singular.zero_quotients(graph, roots) if found.zero_quotients else roots)
 
     rates, outputs = mend(found.rates), mend(list(found.outputs.values()))
     timing = timing and timing._replace(rates=mend(timing.rates))
-    nodes = tuple(graph.nodes)
+    nodes, starts = tuple(graph.nodes), tuple(found.starts.values())
     attributes = {
         "state_names": tuple(states),
-        "initial_state": tuple(found.initial.values()),
+        "initial_state": tuple(graph.samples[node][0].item() for node in starts),
         "voltage_name": voltage and match("voltage", voltage, states, found.ignores_case),
         "time_span": found.time_span,
         "_traits": Traits(
@@ -157,6 +172,7 @@ def assemble(
         name=name,
         nodes=nodes,
         rates=rates,
+        starts=starts if any(graph.known(node) is None for node in starts) else (),
         outputs=tuple(zip(found.outputs, outputs, strict=True)),
         defaults=tuple(found.defaults.items()),
         units=tuple(found.units.items()),

@@ -16,7 +16,10 @@ _BESSEL_NODES, _BESSEL_REACH = 256, 200.0
 _UFUNCS = {
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10")},
     **{name: name for name in ("sqrt", "abs", "sign", "floor", "fmod")},
-    **{name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "atan2")},
+    **{
+        name: f"arc{name[1:]}"
+        for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
+    },
     **{"min": "minimum", "max": "maximum", "pow": "power", "neg": "negative"},
     **{"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
 }
@@ -52,6 +55,7 @@ def _table(xp: Any, special: Any) -> dict[str, Callable[..., Any]]:
         "if": lambda condition, a, b: xp.where(condition != 0, a, b),
         "erf": special.erf,
         "erfc": special.erfc,
+        "gamma": special.gamma,
         "lgamma": special.gammaln,
     }
 

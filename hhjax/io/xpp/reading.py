@@ -65,19 +65,23 @@ def _order(definitions: dict[str, Definition], trees: dict[str, Any]) -> list[st
     return [key for key in latest if definitions[key].kind != "function"]
 
 
-def _initial(found: Declarations) -> dict[str, float]:
-    """The starting values by key. A formula may use the parameters as the file sets them."""
-    initial = {key: 0.0 for key, d in found.definitions.items() if d.kind == "state"}
-    graph = Graph()
+def _constants(graph: Graph, found: Declarations) -> dict[str, int]:
+    own = found.definitions.items()
+    parameters = {key: d.value for key, d in own if d.kind == "parameter"}
+    values = {key: graph.input("parameter", i, x) for i, (key, x) in enumerate(parameters.items())}
+    return values | {key: graph.constant(d.value) for key, d in own if d.kind == "number"}
+
+
+def _initial(graph: Graph, found: Declarations) -> dict[str, int]:
+    """The starting values by key. A formula may use the parameters."""
+    initial = {key: graph.constant(0) for key, d in found.definitions.items() if d.kind == "state"}
     translator = formulas.Translator(graph, {}, {})
-    for key, definition in found.definitions.items():
-        if definition.kind in ("parameter", "number"):
-            translator.values[key] = graph.constant(definition.value)
+    translator.values |= _constants(graph, found)
     for start in found.starts:
         if start.name.lower() not in initial:
             raise start.place.error(f"{start.name} has a starting value, but no equation.")
         node = translator.node(_parse(start), start.place, {}) if start.formula else None
-        initial[start.name.lower()] = start.value if node is None else graph.samples[node][0].item()
+        initial[start.name.lower()] = graph.constant(start.value) if node is None else node
     return initial
 
 
@@ -85,7 +89,7 @@ def read(path: Path, current: str | None) -> Equations:
     found = declare(lines.statements(str(path), text.read(path, MEGABYTES)))
     definitions = found.definitions
     trees = {k: _parse(d) for k, d in definitions.items() if d.kind not in ("parameter", "number")}
-    initial = _initial(found)
+    initial = _initial(graph := Graph(), found)
     if not initial:
         before = f" before line {found.end.line}, which ends the file" if found.end else ""
         raise InputError(f"{path}: expected an equation such as x'=... or dx/dt=...{before}.")
@@ -93,8 +97,7 @@ def read(path: Path, current: str | None) -> Equations:
         targets = [d.name for d in definitions.values() if d.kind != "state"]
         current = match("current", current, targets, True).lower()
 
-    graph, t0 = Graph(), found.options.get("t0", 0.0)
-    translator, defaults = formulas.Translator(graph, definitions, trees), {}
+    t0, translator = found.options.get("t0", 0.0), formulas.Translator(graph, definitions, trees)
     values = translator.values
 
     def adjust(key: str, node: int) -> int:
@@ -102,13 +105,9 @@ def read(path: Path, current: str | None) -> Equations:
 
     translator.adjust = adjust
     values["t"] = graph.input("time", usual=t0)
-    values |= {key: graph.input("state", i, x) for i, (key, x) in enumerate(initial.items())}
-    for key, definition in definitions.items():
-        if definition.kind == "parameter":
-            values[key] = adjust(key, graph.input("parameter", len(defaults), definition.value))
-            defaults[definition.name] = definition.value
-        elif definition.kind == "number":
-            values[key] = adjust(key, graph.constant(definition.value))
+    for i, (key, start) in enumerate(initial.items()):
+        values[key] = graph.input("state", i, graph.samples[start][0])
+    values |= {key: adjust(key, node) for key, node in _constants(graph, found).items()}
     for key in _order(definitions, trees):
         definition = definitions[key]
         node = translator.node(trees[key], definition.place, {})
@@ -126,11 +125,12 @@ def read(path: Path, current: str | None) -> Equations:
     total = found.options.get("total", 0)
     return Equations(
         graph=graph,
-        initial={definitions[key].name: value for key, value in initial.items()},
-        defaults=defaults,
+        starts={definitions[key].name: value for key, value in initial.items()},
+        defaults={d.name: d.value for d in definitions.values() if d.kind == "parameter"},
         rates=rates,
         outputs=outputs,
         units={},
         time_span=(t0, t0 + abs(total) if total else None),
         ignores_case=True,
+        zero_quotients=True,
     )

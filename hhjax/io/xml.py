@@ -1,0 +1,61 @@
+"""XML files, with no entity expanded and nothing else opened."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from .._util import extras
+from . import text
+from .text import Place
+
+MEGABYTES = 20
+
+Element = Any
+
+
+def read(path: Path, extra: str, purpose: str) -> Element:
+    etree = extras.require("lxml.etree", extra, purpose)
+    source = text.read(path, MEGABYTES)
+    if found := re.search(r"<!ENTITY", source):
+        line = source.count("\n", 0, found.start()) + 1
+        raise Place(str(path), line).error("XML entities are not supported.")
+    # The text is decoded already, whatever it declares. Lines keep their numbers.
+    source = re.sub(r"^(\s*)<\?xml[^>\n]*\?>", r"\1", source)
+    parser = etree.XMLParser(
+        remove_comments=True, remove_pis=True, resolve_entities=False, no_network=True
+    )
+    try:
+        root = etree.fromstring(source.encode(), parser)
+    except etree.XMLSyntaxError as error:
+        raise Place(str(path), error.lineno).error(f"expected XML: {error.msg}.") from None
+    root.getroottree().docinfo.URL = str(path)
+    return root
+
+
+def place(element: Element) -> Place:
+    return Place(element.getroottree().docinfo.URL, element.sourceline)
+
+
+def tag(element: Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def namespace(element: Element) -> str:
+    return str(element.tag).rpartition("}")[0].lstrip("{")
+
+
+def children(element: Element, name: str) -> list[Element]:
+    """Those of that name, in the element's own namespace."""
+    return [x for x in element if tag(x) == name and namespace(x) == namespace(element)]
+
+
+def attribute(element: Element, name: str) -> str | None:
+    """In whichever namespace."""
+    own = (x for key, x in element.attrib.items() if key.rpartition("}")[2] == name)
+    return element.get(name, next(own, None))
+
+
+def required(element: Element, name: str) -> str:
+    if not (value := (attribute(element, name) or "").strip()):
+        raise place(element).error(f"expected {name}= in <{tag(element)}>.")
+    return value

@@ -1,0 +1,55 @@
+"""A warning for a measure or criterion that has read even samples too coarse for the spikes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.interpreters import mlir
+from jaxtyping import Bool, Float, Int
+
+from .._util.arrays import namespace
+from .._util.errors import warn
+from .._xla.fusion import identity
+
+# Samples that bend by this share of their range miss a peak by about a three-hundredth of it.
+_SHARPEST = 0.15
+# Samples that all stay this share of their range below the spike level have missed every spike.
+_SHORT = 0.02
+
+ADVICE = (
+    "reads the default 2,001 even samples, which are too coarse for the spikes. run.peak(name) "
+    "and run.trough(name) are exact; for anything else, give finer ts=."
+)
+
+
+def is_coarse(
+    V: Float[Any, "*run time"], spikes: Int[Any, "*run"], level: Any
+) -> Bool[Any, "*run"]:
+    xp = namespace(V, spikes, level)
+    high, bend = V.max(-1), abs(xp.diff(V, 2)).max(-1)
+    span = xp.maximum(high, level) - V.min(-1)
+    return (spikes > 0) & ((bend > _SHARPEST * span) | (level - high > _SHORT * span))
+
+
+def _warn(flags: Any) -> Any:
+    if np.any(flags):
+        warn(f"when= {ADVICE}")
+    return flags
+
+
+def _lower(context: Any, flags: Any) -> Any:
+    """An exported program cannot call back."""
+    if context.module_context.lowering_parameters.for_export:
+        return [flags]
+    call = mlir.lower_fun(lambda x: jax.pure_callback(_warn, x, x), multiple_results=False)
+    return call(context, flags)
+
+
+_notice = identity("hhjax_notice")
+_notice.def_impl(_warn)
+mlir.register_lowering(_notice, _lower, cacheable=False)
+
+
+def noticed(result: Int[Any, ""], coarse: Bool[Any, ""]) -> Int[Any, ""]:
+    """The `result`. Whenever it is worked out, a criterion's `coarse` samples are warned of."""
+    return result + (_notice.bind(coarse) != coarse)

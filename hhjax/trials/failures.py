@@ -1,0 +1,42 @@
+"""Why a direct run failed, in the model's own names."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._util.errors import Error, Result, failure
+from .._util.values import on_device
+from ..engine.driver import Record
+from ..experiment.trial import Trial
+
+# The solver stops just short of where a rate is NaN. That is sought this far on, as a share of each
+# state's scale, and of the trial's length.
+_AHEAD = 1e-6
+
+
+def _undefined(trial: Trial, record: Record) -> str:
+    model, t, y = on_device(trial.model), record.reached, record.report.marks.final
+
+    def rates(t: float, y: jax.Array) -> jax.Array:
+        current = 0.0 if trial.stimulus is None else trial.stimulus(t)
+        return jnp.asarray(model.vector_field(jnp.asarray(t), jnp.asarray(y), jnp.asarray(current)))
+
+    here = np.asarray(rates(t, y))
+    step = _AHEAD * np.sign(np.nan_to_num(here)) * record.scale
+    ahead = np.asarray(rates(t + _AHEAD * (trial.t1 - trial.t0), y + step))
+    blown = not (abs(y) < np.finfo(y.dtype).max ** 0.1).all()
+    wrong = ~np.isfinite(here) if not np.isfinite(here).all() else np.isnan(ahead)
+    if blown or not wrong.any():
+        return ""
+    names = np.array(model.state_names)
+    shown = wrong | (np.arange(len(y)) < 8)
+    state = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names[shown], y[shown], strict=True))
+    what = "infinite" if np.isinf(here).any() and not np.isnan(here).any() else "NaN"
+    return f" The rate of {', '.join(names[wrong])} is {what} at {state}."
+
+
+def explain(trial: Trial, record: Record, subject: str = "run") -> Error:
+    """The exception for one run that failed."""
+    result = Result(int(record.result))
+    cause = _undefined(trial, record) if result == Result.diverged else ""
+    return failure(result, f"The {subject} failed at t = {float(record.reached):g}.{cause}")
