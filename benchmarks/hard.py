@@ -77,7 +77,9 @@ def _endings(trial: hh.Trial, amplitudes: list[float]) -> list[float]:
     edges = np.union1d(edges, trial.t1 * np.arange(0, 12.1, 0.25))
     ys, rtol, late = [trial.y0] * 2, 1e-11, [[], []]
     end = edges[-1]
-    for span in itertools.takewhile(lambda span: span[0] < end, itertools.pairwise(edges)):
+    for span in itertools.pairwise(edges):
+        if span[0] >= end:
+            break
         ts = np.linspace(*span, 5001 if span[1] > end - trial.t1 else 2)
         for i, stimulus in enumerate(stimuli):
             options = {"rtol": rtol, "atol": rtol / 100, "mxstep": 10**7}

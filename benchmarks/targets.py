@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -180,6 +181,28 @@ def float32(out: Path) -> Iterator[Row]:
     yield Row("float32: trials of the SCN map in another regime", found["regimes"], "<=", 0, detail)
 
 
+def gpu(out: Path) -> Iterator[Row]:
+    if not find_spec("jax_cuda13_plugin"):
+        print("The counts for a GPU need the `cuda` extra, though no GPU.")
+        return
+    programs = {
+        "a sweep": ("direct", [65536], 6),
+        "thresholds": ("direct", [65536, True], 16),
+        "vmap(threshold)": ("mapped", [256], 16),
+    }
+    for name, (function, arguments, most) in programs.items():
+        found = isolated(f"gpu.{function}", *arguments, cores=None, JAX_PLATFORMS="cpu")
+        detail = f"{found['all launches']:.0f} with the visits; {found['divisions']} divisions"
+        yield Row(f"GPU, {name}: launches in a step", found["launches"], "<=", most, detail)
+        yield Row("  steps for each wait", found["steps for each wait"], ">=", 32)
+        if "lanes" in found:
+            size = found["held"] / found["lanes"]
+            yield Row("  kB for each lane", size / 1e3, "<=", found["estimate"] / 1e3)
+    for name, spikes in (("", 0), (", with spike times", 256)):
+        found = isolated("gpu.direct", 1, False, spikes, cores=None, JAX_PLATFORMS="cpu")
+        yield Row(f"GPU, one trial{name}: kB moved", found["moved"] / 1e3, "<=", 100)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -194,5 +217,6 @@ PARTS = {
         large,
         stored_thresholds,
         float32,
+        gpu,
     )
 }

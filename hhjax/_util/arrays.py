@@ -119,10 +119,10 @@ def unpack(matrices: Sequence[Any], like: T, axis: int = 1) -> T:
     return jax.tree.map(cut, like)
 
 
-def room_for(count: int, least: int) -> int:
+def room_for(count: int, least: int, factor: int = 8) -> int:
     """A buffer length from a short list, so that a new length seldom means a new compilation."""
     while least < count:
-        least *= 8
+        least *= factor
     return least
 
 

@@ -1,5 +1,6 @@
 """Work shared among all cores and devices. XLA releases the GIL, so threads are enough."""
 
+import contextlib
 import os
 import queue
 import threading
@@ -16,12 +17,12 @@ Job = TypeVar("Job")
 T = TypeVar("T")
 
 
-def count() -> int:
-    """How many jobs can run at once."""
-    if devices()[0].platform != "cpu":
-        return len(devices())
+def count(among: Sequence[Any] | None = None) -> int:
+    """How many jobs can run at once, on some devices or on the usual ones."""
+    if (among := among or devices())[0].platform != "cpu":
+        return len(among)
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return max(len(devices()), len(usable) if usable else os.cpu_count() or 1)
+    return max(len(among), len(usable) if usable else os.cpu_count() or 1)
 
 
 def devices() -> list[Any]:
@@ -33,18 +34,22 @@ def devices() -> list[Any]:
 def share(
     work: Callable[[Job], T],
     jobs: Sequence[Job],
-    threads: int | None = None,
+    usable: Sequence[Any],
+    threads: int,
     stop: threading.Event | None = None,
 ) -> list[T]:
-    """`work(job)` for each job, in so many `threads` or in as many as can run.
+    """`work(job)` for each job, in so many `threads` on the `usable` devices.
 
     Each thread has a default device of its own. An error or Ctrl-C drops the jobs not yet begun,
     and sets `stop` for those under way.
     """
-    threads = min(threads or count(), count(), len(jobs))
+    threads = min(threads, len(jobs))
     if threads <= 1:
-        return [work(job) for job in jobs]
-    usable, free, double = devices(), queue.SimpleQueue(), real() == np.float64
+        with (
+            contextlib.nullcontext() if usable[0] == devices()[0] else jax.default_device(usable[0])
+        ):
+            return [work(job) for job in jobs]
+    free, double = queue.SimpleQueue(), real() == np.float64
     for i in range(threads):
         free.put(usable[i % len(usable)])
 

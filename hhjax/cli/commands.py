@@ -8,7 +8,7 @@ import click
 
 import hhjax as hh
 
-from .._util.errors import InputError
+from .._util.errors import Error, InputError
 from . import output, words
 
 if TYPE_CHECKING:
@@ -299,3 +299,22 @@ def bifurcations(
     names = found.points.dtype.names or ()
     points = [dict(zip(names, point, strict=True)) for point in found.points.tolist()]
     output.report(as_json, {"points": points, "bistable": found.bistable}, repr(found))
+
+
+@hhjax.command()
+@output.JSON
+def check(as_json: bool) -> None:
+    """Solve a small map and some thresholds on each device, and check them against SciPy."""
+    from . import check
+
+    versions, reports = check.versions(), []
+    if not as_json:
+        click.echo(", ".join(f"{name} {text}" for name, text in versions.items()))
+    for report in check.reports():
+        reports.append(report)
+        if not as_json:
+            click.echo(check.in_words(report))
+    if as_json:
+        output.report(as_json, versions | {"devices": reports}, "")
+    if failed := [report["device"] for report in reports if not report["ok"]]:
+        raise Error(f"The answers are wrong on {', '.join(failed)}. Please report the lines above.")

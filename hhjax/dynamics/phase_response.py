@@ -13,7 +13,8 @@ from .._util.values import as_floats, enforce, evolve, finite
 from ..engine import switching
 from ..engine.attractor import Attractor
 from ..engine.jobs import Limits, prepare
-from ..engine.runner import Runner, in_lanes
+from ..engine.layout import in_lanes
+from ..engine.runner import Runner
 from ..experiment.stimulus import Shape
 from ..experiment.trial import ParameterRef, Trial
 from ..models import Model

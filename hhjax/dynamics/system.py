@@ -17,7 +17,8 @@ from .._xla import programs
 from ..engine import cell
 from ..engine.driver import Record
 from ..engine.jobs import T0, Y0, Job, Limits, Sampling, Setup, prepare, slot_position
-from ..engine.runner import Layout, Runner, in_lanes
+from ..engine.layout import Layout, in_lanes
+from ..engine.runner import Runner
 from ..engine.samples import Room
 from ..experiment.shapes import Step
 from ..experiment.trial import (

@@ -32,7 +32,9 @@ class Plan:
     """The most steps between two looks at the lanes."""
     outcome: bool
     tangent: bool
-    traces: bool
+    spikes: bool
+    samples: bool
+    """Whether the times of spikes are kept, and samples too."""
     on_cpu: bool
     one_kernel: bool
     solver: Any = None
@@ -78,9 +80,12 @@ def run(
     def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Stride]:
         def own(t: Lanes, y: States, h: Lanes) -> Stride:
             nodes = np.array(rosenbrock.NODES, h.dtype)[:, None]
-            return rosenbrock.step(
-                field, stretch.args, t, y, h, *stretch.drive.at(t + nodes * h, sines)
-            )
+            if plan.on_cpu:
+                inputs = stretch.drive.at(t + nodes * h, sines)
+            else:  # Arrays of one shape make one kernel.
+                at = {x: stretch.drive.at(t + x * h, None) for x in rosenbrock.NODES}
+                inputs = [at[x][0] for x in rosenbrock.NODES], at[0.0][1]
+            return rosenbrock.step(field, stretch.args, t, y, h, *inputs, unrolled=not plan.on_cpu)
 
         def foreign(t: Lanes, y: States, h: Lanes) -> Stride:
             def rates(elapsed: Lanes, y: States) -> States:
@@ -90,7 +95,7 @@ def run(
             return plan.solver.step(rates, y, h, target.rtol, now.scale)
 
         stride, V = foreign if plan.solver else own, plan.cell.watched
-        options = (target.level, target.rtol, atol, longest, target.active)
+        options = (target.level, target.rtol, atol, longest, target.active, not plan.on_cpu)
         return stepping.attempt(StepConfig(plan.method, stride, stretch.stop, V, *options), stepper)
 
     def step(chunk: Chunk) -> Chunk:
@@ -121,18 +126,21 @@ def run(
                 growth = jnp.where(stepping.is_going(before, target.active), grown, growth)
             moved = Tangent(t, y, growth)
         if log:  # A loop is the one kind of branch for which XLA does not copy the log.
-            times = target.sampled.astype(np.int32) if plan.on_cpu else 1
             note = functools.partial(samples.note, chunk.attempts, before, after, steps)
-            log = lax.fori_loop(0, times, lambda _, log: note(log), log)
+            times = target.sampled.astype(np.int32)
+            log = lax.fori_loop(0, times, lambda _, x: note(x), log) if plan.on_cpu else note(log)
         if best is not None:
             taken = samples.accepted(after) > samples.accepted(before)
             best = jnp.where(taken & (spans[0] > best[0]), jnp.stack(spans), best)  # pyright: ignore
         return Chunk(chunk.attempts + 1, after, moved, log, best)
 
     def goes_on(chunk: Chunk) -> Any:
-        # An accelerator would wait for its host at every step of a loop of unknown length.
-        going = jnp.any(stepping.is_going(chunk.stepper, target.active)) if plan.on_cpu else True
+        going = jnp.any(stepping.is_going(chunk.stepper, target.active))
         return (chunk.attempts < plan.chunk) & going
 
-    log = samples.blank(plan.method, now.scale, plan.chunk, plan.tangent) if plan.traces else None
-    return lax.while_loop(goes_on, step, Chunk(jnp.int32(0), now.stepper, moved, log, best))
+    log = samples.blank(plan.method, now.scale, plan.chunk, plan.tangent) if plan.samples else None
+    start = Chunk(jnp.int32(0), now.stepper, moved, log, best)
+    if plan.on_cpu:
+        return lax.while_loop(goes_on, step, start)
+    # An accelerator would wait for its host at every step of a loop of unknown length.
+    return lax.while_loop(lambda chunk: chunk.attempts < plan.chunk, step, start)

@@ -6,6 +6,8 @@ on the job's place in the queue. What watches a run is the `Plan`'s choice: the 
 and traces.
 """
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,6 +38,12 @@ from .tangent import Growth, Tangent
 
 # Waiting runs are judged when this share of the lanes waits: sooner costs more, later idles more.
 _WAITING_SHARE = 1 / 8
+# Once the queue is empty, an accelerator's live runs move to this many times fewer lanes as soon as
+# they fit, at most so many times, and never to fewer lanes than one of its cores takes at once.
+_NARROWING, _MOST_REPACKS, _LEAST_LANES = 8, 2, 32
+
+DEVICE_VISITS = 2
+"""An accelerator makes so many visits between two verdicts, and two waits for its host."""
 
 
 class Record(NamedTuple):
@@ -166,19 +174,26 @@ def _decide(
     verdict = jnp.where(forced, np.int32(Result.forced), verdict)
     result = jnp.where(active, jnp.where(jnp.isnan(job.verdict_rtol), result, verdict), run.result)
 
-    now, pending = run.now._replace(stepper=stepper), result == Result.pending
-    waiting = pending & watcher.waiting
+    return run._replace(result=result, now=run.now._replace(stepper=stepper), monitor=watcher)
+
+
+def _judge(plan: Plan, protocol: Protocol, run: _Run, target: Target) -> _Run:
+    """The runs, with a result for those that were waiting and are on an attractor."""
+    if not run.monitor:
+        return run
+    pending = run.result == Result.pending
+    waiting = pending & run.monitor.waiting
     due = (jnp.sum(waiting) >= _WAITING_SHARE * plan.lanes) | ~jnp.any(pending & ~waiting)
-    (asked,) = flags_once(waiting & due)
-    stretch, outlook = target.stretches[0], target.outlook
-    watcher, stepper, verdict = monitor.judge(protocol, watcher, now, stretch, outlook, asked)
-    now = now._replace(stepper=stepper)
-    return run._replace(result=jnp.where(asked, verdict, result), now=now, monitor=watcher)
+    (asked,) = flags_once(waiting & due if plan.on_cpu else waiting)
+    seen = (run.now, target.stretches[0], target.outlook, asked, plan.on_cpu)
+    watcher, stepper, verdict = monitor.judge(protocol, run.monitor, *seen)
+    now = run.now._replace(stepper=stepper)
+    return run._replace(result=jnp.where(asked, verdict, run.result), now=now, monitor=watcher)
 
 
 def _visit(
     plan: Plan, protocol: Protocol, run: _Run, room: Room, place: Counts, tape: Tape
-) -> tuple[_Run, Tape]:
+) -> tuple[_Run, Tape, Target]:
     active, job, V = run.result == Result.pending, protocol.job, plan.cell.watched
     (active,) = flags_once(active & ~run.monitor.waiting if run.monitor else active)
     target, owner = _aim(plan, protocol, run, active, room)
@@ -196,15 +211,33 @@ def _visit(
             moved = select(monitor.is_testing(run.monitor), run.tangent, moved)
         change = report.mark(run.report, spike, run.change, times[1], moved.y)
         after = after._replace(tangent=moved, change=change)
-    if log:
+    if plan.spikes:
         head, whole = room.places(plan.cell.size, plan.tangent)
         count, start = run.report.spike_count, place * whole
         kept, rows = spike & (count < room.spikes), jnp.stack(times, axis=1)
         tape = write(tape, start + len(times) * count, rows, kept, plan.on_cpu)
-        wanted = (active & ~run.report.complete, run.sampled, room, start + head)
-        sampled, tape = samples.take(protocol, plan.method, log, *wanted, tape, plan.on_cpu)
-        after = after._replace(sampled=sampled)
-    return _decide(plan, protocol, run, after, target, pause), tape
+        if log:
+            wanted = (active & ~run.report.complete, run.sampled, room, start + head)
+            sampled, tape = samples.take(protocol, plan.method, log, *wanted, tape, plan.on_cpu)
+            after = after._replace(sampled=sampled)
+    return _decide(plan, protocol, run, after, target, pause), tape, target
+
+
+def _round(
+    plan: Plan, protocol: Protocol, run: _Run, room: Room, place: Counts, tape: Tape
+) -> tuple[_Run, Tape]:
+    """One visit, or on an accelerator several, and then the verdicts that are due."""
+    if plan.on_cpu:
+        run, tape, target = _visit(plan, protocol, run, room, place, tape)
+        return _judge(plan, protocol, run, target), tape
+    run, tape = lax.fori_loop(
+        0,
+        DEVICE_VISITS,
+        lambda _, x: _visit(plan, protocol, x[0], room, place, x[1])[:2],
+        (run, tape),
+    )
+    target = _aim(plan, protocol, run, run.result == Result.pending, room)[0]
+    return _judge(plan, protocol, run, target), tape
 
 
 def _record(run: _Run) -> Record:
@@ -215,6 +248,19 @@ def _record(run: _Run) -> Record:
     counts = (stepper.steps, stepper.rejected, run.sampled)
     watched = (found, run.change, growth, run.extremes)
     return Record(run.result, run.report, stepper.t, run.now.scale, *counts, *watched)
+
+
+def widths(plan: Plan) -> list[int]:
+    """The numbers of lanes in which a program works, in turn."""
+    narrower = [plan.lanes // _NARROWING ** (i + 1) for i in range(_MOST_REPACKS)]
+    return [plan.lanes, *(x for x in narrower if x >= _LEAST_LANES and not plan.on_cpu)]
+
+
+def _repacked(lanes: _Lanes, count: Any, width: int) -> _Lanes:
+    """In fewer lanes, among which are all that have a job."""
+    kept = jnp.argsort(lanes.place >= count)[:width]
+    place, fresh, run = take((lanes.place, lanes.fresh, lanes.run), ..., kept)
+    return lanes._replace(place=place, fresh=fresh, run=run)
 
 
 def drive(
@@ -228,11 +274,11 @@ def drive(
         )
         return Protocol(plan.cell, unpack((once(floats), wholes), like, 0), table, plan.tangent)
 
-    def visit(lanes: _Lanes, count: Array) -> _Lanes:
+    def visit(plan: Plan, lanes: _Lanes, count: Array) -> _Lanes:
         protocol, used = in_lanes(lanes.place), lanes.place < count
         run = select(lanes.fresh, _begin(plan, protocol), lanes.run)
         run = run._replace(result=jnp.where(used, run.result, np.int32(Result.invalid)))
-        run, tape = _visit(plan, protocol, run, room, lanes.place, lanes.tape)
+        run, tape = _round(plan, protocol, run, room, lanes.place, lanes.tape)
         done = used & (run.result != Result.pending)
         records = [
             write(array, lanes.place * len(rows), rows.T, done, plan.on_cpu)
@@ -241,17 +287,24 @@ def drive(
         taken = lanes.taken + jnp.cumsum(done, dtype=np.int32)
         return _Lanes(jnp.where(done, taken - 1, lanes.place), done, run, taken[-1], records, tape)
 
-    def step(lanes: _Lanes) -> _Lanes:
+    def step(plan: Plan, lanes: _Lanes) -> _Lanes:
         # The loop stays outside the kernel, where LLVM would revisit all of it for each inner one.
         if plan.one_kernel and equations(plan.cell).simple:
-            return as_one_kernel(lambda count: visit(lanes, count), jnp.int32(count))
-        return visit(lanes, count)
+            return as_one_kernel(lambda count: visit(plan, lanes, count), jnp.int32(count))
+        return visit(plan, lanes, count)
+
+    def until(live: int, lanes: _Lanes) -> _Lanes:
+        """Go on while more than so many lanes have a job. A free one takes any that is left."""
+        own = functools.partial(step, dataclasses.replace(plan, lanes=len(lanes.place)))
+        return lax.while_loop(lambda x: jnp.sum(x.place < count, dtype=np.int32) > live, own, lanes)
 
     place = jnp.arange(plan.lanes, dtype=np.int32)
     shapes = jax.eval_shape(lambda: _begin(plan, in_lanes(place)))
     run = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     rows = pack(take(blank(plan.cell, plan.tangent), None))
     records = [jnp.zeros(len(queue[0]) * row.size, row.dtype) for row in rows]
-    start = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
-    end = lax.while_loop(lambda lanes: jnp.any(lanes.place < count), step, start)
+    lanes = _Lanes(place, place >= 0, run, jnp.int32(plan.lanes), records, tape)
+    for width in widths(plan)[1:]:
+        lanes = _repacked(until(width, lanes), count, width)
+    end = until(0, lanes)
     return [x.reshape(len(queue[0]), -1) for x in end.records], end.tape

@@ -42,7 +42,13 @@ class Settled(NamedTuple):
 
 
 def settle(
-    linearised: Linearised, like: States, reach: Lanes, is_map: Flags, wanted: Flags, timed: Flags
+    linearised: Linearised,
+    like: States,
+    reach: Lanes,
+    is_map: Flags,
+    wanted: Flags,
+    timed: Flags,
+    branches: bool,
 ) -> Settled:
     """The fixed point must lie within `reach`. The motion of a map is its change in one lap."""
     number, identity = jnp.finfo(like.dtype), matrices.identity(like)
@@ -64,7 +70,9 @@ def settle(
     start = (zeros, identity * zeros, reach, wanted, zeros[0])
     offset, jacobian, _, near, slowest = lax.fori_loop(0, _NEWTON_STEPS, newton, start)
     flow, step = matrices.cayley(jacobian)
-    powers = matrices.powers(jnp.where(is_map, identity + jacobian, flow), wanted & (near | timed))
+    powers = matrices.powers(
+        jnp.where(is_map, identity + jacobian, flow), wanted & (near | timed), branches
+    )
     life, lasting = step * powers.life, matrices.times(powers.limit, offset)
     slowest = jnp.maximum(slowest, jnp.where(life < np.inf, life, 0.0))
     size, repels = jnp.max(abs(lasting), axis=0), near & ~powers.bounded & ~is_map

@@ -82,8 +82,8 @@ class Powers(NamedTuple):
     """The projection onto the directions that do not decay, or a power in which one has grown."""
 
 
-def powers(matrix: Matrices, wanted: Flags) -> Powers:
-    """By repeated squaring, in the lanes where that is `wanted`."""
+def powers(matrix: Matrices, wanted: Flags, branches: bool = True) -> Powers:
+    """By repeated squaring, in the lanes where that is `wanted`. With `branches` it ends early."""
     number, no = jnp.finfo(matrix.dtype), jnp.zeros_like(wanted)
     # Past this many squarings, rounding error alone would make a neutral direction grow.
     most, bound = int(0.7 * number.nmant) + 1, float(number.eps) ** -0.5
@@ -99,6 +99,9 @@ def powers(matrix: Matrices, wanted: Flags) -> Powers:
         return count + 1, unsure, Powers(bounded, jnp.where(unsure, 2 * life, life), power)
 
     start = (0, wanted, Powers(no, jnp.ones_like(matrix[0, 0]), matrix))
-    _, level, found = lax.while_loop(lambda x: (x[0] < most) & jnp.any(x[1]), square, start)
+    if branches:
+        _, level, found = lax.while_loop(lambda x: (x[0] < most) & jnp.any(x[1]), square, start)
+    else:
+        _, level, found = lax.while_loop(lambda x: x[0] < most, square, start)
     limit = jnp.where(found.bounded & ~level, 0.0, found.limit)
     return Powers(found.bounded, jnp.where(level, np.inf, found.life), limit)

@@ -157,8 +157,12 @@ def judge(
     stretch: Stretch,
     outlook: Outlook,
     asked: Flags,
+    branches: bool,
 ) -> tuple[Monitor, Stepper, Counts]:
-    """Decide whether the runs that are `asked` are on an attractor. If not they go on."""
+    """Decide whether the runs that are `asked` are on an attractor. If not they go on.
+
+    With `branches` the work is skipped if none is asked. An accelerator would wait at each.
+    """
     field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
     section, scale = monitor.section, once(jnp.where(now.scale > 0, now.scale, 1.0))
     (cycling,) = flags_once(is_testing(monitor))
@@ -169,13 +173,15 @@ def judge(
         return select(cycling, floquet.linearised(section.test, offset), flow)
 
     reach, no = jnp.where(cycling, section.test.reach, fixed_point.NEAR), jnp.zeros_like(asked)
-    settled = lax.cond(
-        jnp.any(asked),
-        lambda: fixed_point.settle(
-            linearised, y, reach, cycling, asked & outlook.over, monitor.expired
-        ),
-        lambda: fixed_point.Settled(no, y, no, t, t + np.inf),
-    )
+
+    def settle() -> fixed_point.Settled:
+        wanted = (asked & outlook.over, monitor.expired)
+        return fixed_point.settle(linearised, y, reach, cycling, *wanted, branches)
+
+    def skip() -> fixed_point.Settled:
+        return fixed_point.Settled(no, y, no, t, t + np.inf)
+
+    settled = lax.cond(jnp.any(asked), settle, skip) if branches else settle()
     state = once(y + settled.offset * scale)
     # Long steps of an L-stable method damp even what grows, and would hold the run there for ever.
     # It is set free, and judged afresh at a tighter tolerance.

@@ -1,12 +1,12 @@
 """Jobs in, runs out: the driver on every core or device, or inside a user's own program.
 
-A direct call watches more than it was asked to, in buffers of fixed sizes, so that few programs
-serve every call. Under `jit` the program is cut to fit.
+On a CPU a direct call watches more than it was asked to, in buffers of fixed sizes, so that few
+programs serve every call. Under `jit`, and on an accelerator, the program is cut to fit.
 """
 
 import dataclasses
 import functools
-import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,23 +17,17 @@ from jaxtyping import Array, Float
 
 from .._util import workers
 from .._util.arrays import distinct, join, length, namespace, pack, real, room_for, take, unpack
-from .._util.values import as_count
 from .._xla import kernel, programs, rowwise
 from . import driver
 from .cell import Cell
 from .chunk import Plan
 from .driver import Record
 from .jobs import Job, Table
+from .layout import Layout, is_cpu, lane_bytes
 from .samples import Room
 
-# Lanes on a core, as one kernel and as many; and on an accelerator.
-_KERNEL_LANES, _PLAIN_LANES, _DEVICE_LANES = 32, 64, 32768
-# Steps between two looks at a single lane, at a core's lanes, and at an accelerator's.
-_SINGLE_CHUNK, _CPU_CHUNK, _DEVICE_CHUNK = 64, 24, 32
-# Fewer jobs than this do not repay compiling a program with lanes.
-_MANY = 64
-# The least sizes of a direct call's table and tape, and of its queue in lanes and in one.
-_TABLE, _TAPE, _QUEUE, _SINGLE_QUEUE = 2**18, 2**22, 2048, 32
+# The least sizes of a direct call's table and tape on a CPU, and on an accelerator.
+_TABLE, _TAPE, _DEVICE_BUFFER = 2**18, 2**22, 2**8
 
 
 class Traces(NamedTuple):
@@ -50,48 +44,22 @@ class Runs(NamedTuple):
     """The traces' tangents."""
 
 
-class Layout(NamedTuple):
-    """How the work is cut up. It changes the speed, and the results only within their tolerance."""
-
-    lanes: int | None = None
-    """By default, one for a few jobs and the platform's number for many."""
-    chunk: int | None = None
-    threads: int | None = None
-
-    def for_batch(self, count: int) -> "Layout":
-        """With the lanes fixed, for work that begins with so many jobs."""
-        return self._replace(lanes=self.lanes or (1 if count < _MANY else _usual_lanes(_on_cpu())))
-
-
-def _usual_lanes(on_cpu: bool) -> int:
-    if text := os.getenv("HHJAX_LANES"):
-        return as_count("HHJAX_LANES", int(text) if text.isdecimal() else text)
-    if not on_cpu:
-        return _DEVICE_LANES
-    return _KERNEL_LANES if kernel.is_available() else _PLAIN_LANES
-
-
-def _on_cpu() -> bool:
-    return workers.devices()[0].platform == "cpu"
-
-
-def in_lanes(lanes: int | None = None, chunk: int | None = None) -> Layout:
-    """The layout of a sweep, with a user's overrides."""
-    lanes = _usual_lanes(_on_cpu()) if lanes is None else as_count("lanes", lanes)
-    return Layout(lanes, None if chunk is None else as_count("chunk", chunk))
-
-
-def queue_length(lanes: int) -> int:
-    """The most jobs in one call of a program."""
-    return _SINGLE_QUEUE if lanes == 1 else max(_QUEUE, 8 * lanes)
+class Program(NamedTuple):
+    plan: Plan
+    function: Callable[..., Any]
+    """Of the queue's two parts, the counts, the table and the tape."""
+    capacity: int
+    entries: int
+    places: int
+    """The lengths of the queue, the table and the tape."""
 
 
 @functools.lru_cache(maxsize=8)
-def _padded(table: bytes, kind: np.dtype, device: Any) -> Array:
+def _padded(table: bytes, kind: np.dtype, least: int, device: Any) -> Array:
     entries = np.frombuffer(table, kind)
     with jax.core.eval_context():
         return jax.device_put(
-            np.pad(entries, (0, room_for(entries.size, _TABLE) - entries.size)), device
+            np.pad(entries, (0, room_for(entries.size, least) - entries.size)), device
         )
 
 
@@ -126,12 +94,19 @@ class Runner:
         record = driver.blank(self.cell, self.tangent)
         return Runs(record, traces, traces if self.tangent else None)
 
-    def _plan(self, lanes: int, on_cpu: bool, slots: int) -> Plan:
-        lanes = 1 if self.solver else lanes
-        usual = _DEVICE_CHUNK if not on_cpu else _SINGLE_CHUNK if lanes == 1 else _CPU_CHUNK
-        chunk = self.layout.chunk or usual
+    def _plan(self, layout: Layout, jobs: Job, on_cpu: bool, device: Any = None) -> Plan:
+        """With a `device` for a direct call, and without for a staged one."""
+        logged = layout.steps(2, on_cpu) * bool(self.room.samples)
+        size = lane_bytes(self.cell.size, self.tangent, logged)
+        lanes = 1 if self.solver else layout.lanes_for(length(jobs), on_cpu, size, device)
+        lanes = lanes if device else min(lanes, length(jobs))
+        chunk, slots = layout.steps(lanes, on_cpu), jobs.form.kind.shape[1]
         fits = on_cpu and not self.solver and kernel.fits(lanes * max(slots, chunk, self.cell.size))
-        watchers = (self.outcome, self.tangent, any(self.room))
+        outcome, spikes, samples = self.outcome, any(self.room), bool(self.room.samples)
+        if device and on_cpu and not (self.solver or self.cell.gauged):
+            spikes = samples = spikes or not self.tangent
+            outcome = outcome or not (self.tangent and spikes)
+        watchers = (outcome, self.tangent, spikes, samples)
         return Plan(self.cell, lanes, chunk, *watchers, on_cpu, fits, self.solver)
 
     def _read(self, records: Any, tape: Any) -> Runs:
@@ -153,9 +128,10 @@ class Runner:
         return Runs(record, traces[0], traces[1] if self.tangent else None)
 
     def stage(self, jobs: Job, table: Table, platform: str | None) -> Runs:
-        count, on_cpu = length(jobs), platform == "cpu"
-        lanes = min(count, self.layout.lanes or _usual_lanes(on_cpu))
-        plan = self._plan(lanes, on_cpu, jobs.form.kind.shape[1])
+        count, plan = (
+            length(jobs),
+            self._plan(self.layout._replace(wide=True), jobs, is_cpu(platform)),
+        )
         # The tape must have room for a block of samples, even if none is written.
         tape = jnp.zeros(max(count * self._places[1], Room(1, 1).places(self.cell.size, True)[1]))
         like = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), jobs)
@@ -170,24 +146,34 @@ class Runner:
                 return take(self._compute(take(jobs, rows), table), index)
         return self._compute(jobs, table)
 
-    def _compute(self, jobs: Job, table: Table) -> Runs:
-        count, on_cpu, whole = length(jobs), _on_cpu(), self._places[1]
-        plan = self._plan(self.layout.for_batch(count).lanes or 1, on_cpu, jobs.form.kind.shape[1])
-        if on_cpu and not (self.solver or self.cell.gauged):
-            traces = plan.traces or not plan.tangent
-            plan = dataclasses.replace(
-                plan, traces=traces, outcome=self.outcome or not (plan.tangent and traces)
-            )
-        capacity, size = queue_length(plan.lanes), room_for(whole, _TAPE) if plan.traces else 1
-        threads = min(self.layout.threads or workers.count(), -(-count // (plan.lanes + 1)))
-        most = min(capacity, size // whole) if whole else capacity
-        calls = max(threads * -(-count // (most * threads or 1)), 1)
-        like, packed = take(jobs, 0), pack(jobs)
+    def program(self, jobs: Job, table: Table, layout: Layout) -> "Program":
+        """The one that a direct call uses for so many jobs at a time."""
+        on_cpu, whole, like = layout.on_cpu, self._places[1], take(jobs, 0)
+        plan = self._plan(layout, jobs, on_cpu, layout.devices[0])
+        capacity = layout.queue_length(length(jobs))
+        if on_cpu:
+            sizes = (room_for(table.size, _TABLE), room_for(whole, _TAPE))
+        else:
+            room = min(capacity, max(layout.most_numbers // max(whole, 1), 1)) * whole
+            sizes = (room_for(table.size, _DEVICE_BUFFER), room_for(room, _DEVICE_BUFFER, 2))
 
-        def program(floats: Array, wholes: Array, sizes: Array, table: Array, tape: Array) -> Any:
+        def function(floats: Array, wholes: Array, sizes: Array, table: Array, tape: Array) -> Any:
             room = Room(sizes[1], sizes[2])
             records, tape = driver.drive(plan, like, (floats, wholes), sizes[0], table, room, tape)
             return *records, tape
+
+        return Program(plan, function, capacity, sizes[0], sizes[1] if plan.spikes else 1)
+
+    def _compute(self, jobs: Job, table: Table) -> Runs:
+        count, whole, packed = length(jobs), self._places[1], pack(jobs)
+        layout = self.layout.for_batch(count)
+        threads = min(layout.workers, -(-count // (layout.lanes_for(count, layout.on_cpu) + 1)))
+        share = min(-(-count // threads), max(layout.most_numbers // max(whole, 1), 1))
+        plan, function, capacity, entries, size = self.program(
+            take(jobs, slice(share)), table, layout
+        )
+        most = min(capacity, size // whole) if whole else capacity
+        calls = max(threads * -(-count // (most * threads or 1)), 1)
 
         def work(call: int) -> Runs:
             # Every `calls`-th job, so that slow regions of a grid are shared out.
@@ -199,16 +185,16 @@ class Runner:
             try:
                 tape = spare.pop()
             except IndexError:
-                tape = np.zeros(size, real())
+                tape = np.zeros(size, real()) if plan.on_cpu else jnp.zeros(size, real())
             sizes = np.array([len(shares[0]), *self.room], np.int32)
-            arrays = [*queue, sizes, _padded(table.tobytes(), table.dtype, device), tape]
-            *records, tape = programs.call(self.cell.mark, plan, program, arrays, donated=[4])
+            arrays = [*queue, sizes, _padded(table.tobytes(), table.dtype, entries, device), tape]
+            *records, tape = programs.call(self.cell.mark, plan, function, arrays, donated=[4])
             records = [np.asarray(x)[: sizes[0]].copy() for x in records]
             runs = self._read(records, np.asarray(tape) if whole else np.zeros(0, real()))
             spare.append(tape)
             return runs
 
-        parts = workers.share(work, range(min(calls, count)), threads)
+        parts = workers.share(work, range(min(calls, count)), layout.devices, threads)
         if len(parts) == 1:
             return parts[0]
         order = np.argsort(np.arange(count) % calls, kind="stable")

@@ -4,6 +4,7 @@ The current in a slot is a function of how many of its breakpoints lie behind. B
 straight line or a sine.
 """
 
+import functools
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -84,18 +85,20 @@ class Drive(NamedTuple):
     sines: Float[Array, "3 slot lane"]
     """The amplitude, onset and angular frequency of each."""
 
-    def at(self, t: Float[Array, "node lane"], sines: Int[Array, ""] | None) -> tuple[Array, Lanes]:
+    def at(
+        self, t: Float[Array, "*node lane"], sines: Int[Array, ""] | None
+    ) -> tuple[Array, Lanes]:
         """The current, and its slope at the first time. Only so many slots may hold `sines`."""
 
-        def add(i: Int[Array, ""], sums: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
+        def add(i: Any, sums: tuple[Array, Lanes]) -> tuple[Array, Lanes]:
             amplitude, onset, frequency = lax.dynamic_index_in_dim(self.sines, i, 1, False)
             angle = frequency * (t - onset)
-            slope = amplitude * frequency * jnp.cos(angle[0])
+            slope = amplitude * frequency * jnp.cos(angle[0] if t.ndim > 1 else angle)
             return sums[0] + amplitude * jnp.sin(angle), sums[1] + slope
 
         line = (self.value + self.slope * (t - self.origin), self.slope)
         if sines is None:  # A loop of unknown length would make an accelerator wait for its host.
-            return lax.fori_loop(0, self.sines.shape[1], add, line, unroll=True)
+            return functools.reduce(lambda x, i: add(i, x), range(self.sines.shape[1]), line)
         return lax.fori_loop(0, sines, add, line)
 
 

@@ -107,12 +107,14 @@ def step(
     t: Lanes,
     y: States,
     h: Lanes,
-    inputs: Float[Array, "stage lane"],
+    inputs: Float[Array, "stage lane"] | Sequence[Lanes],
     slope: Lanes,
+    unrolled: bool = False,
 ) -> Stride:
     """Step from `t` by `h`, given the input at each of the `NODES` and its `slope` at `t`.
 
-    The stages are a loop, since compile time follows the number of copies of the field.
+    The stages are a loop, since compile time follows the number of copies of the field. On an
+    accelerator a loop multiplies the launches, so there they are `unrolled`.
     """
     at = equations.linearise(t, inputs[0], equations.split(y), args)
     drift = once([h * (a + slope * b) for a, b in zip(at.by_time, at.by_input, strict=True)])
@@ -127,17 +129,33 @@ def step(
             )
         return stages
 
+    def solved(here: Blocks, pasts: Blocks, node: Any, d: Any, u: Lanes) -> Blocks:
+        terms = zip(equations.rates(t + node * h, u, here, args), drift, pasts, strict=True)
+        return solve([h * (rate + d * x) + past for rate, x, past in terms])
+
     def stage(s: Any, stages: Array) -> Array:
         row, u = (pick(jnp.asarray(x), s) for x in (tableau, inputs))
-        advance, coupling, (node, d) = row[:7], row[7:14], row[14:]
-        here = equations.split(once(y + combine(advance, stages)))
-        rates = equations.rates(t + node * h, u, here, args)
-        terms = zip(rates, drift, equations.split(once(combine(coupling, stages))), strict=True)
-        return keep(stages, s, solve([h * (rate + d * x) + past for rate, x, past in terms]))
+        sums = once((y + combine(row[:7], stages), combine(row[7:14], stages)))
+        here, pasts = map(equations.split, sums)
+        return keep(stages, s, solved(here, pasts, row[14], row[15], u))
 
     first = solve([h * (rate + _D[0] * x) for rate, x in zip(f, drift, strict=True)])
-    stages = lax.fori_loop(
-        1, _STAGES, stage, keep(jnp.zeros((_STAGES, *y.shape), y.dtype), 0, first)
-    )
+    if unrolled:
+        # The blocks stay apart to the end, since each joining is a launch.
+        each = [[x] for x in first]
+
+        def sums(weights: np.ndarray, origin: Blocks) -> Blocks:
+            return [x + combine(weights.tolist(), k) for x, k in zip(origin, each, strict=True)]
+
+        for s in range(1, _STAGES):
+            here = sums(_ADVANCE[s, :s], equations.split(y))
+            pasts = [combine(_COUPLING[s, :s].tolist(), k) for k in each]
+            for k, block in zip(each, solved(here, pasts, NODES[s], _D[s], inputs[s]), strict=True):
+                k.append(block)
+        stages = jnp.stack([equations.join(list(k)) for k in zip(*each, strict=True)])
+        after = equations.join(sums(_ADVANCE[-1], equations.split(y)))
+        return Stride(after, stages[-1], stages, equations.join(f))
+    blank = jnp.zeros((_STAGES, *y.shape), y.dtype)
+    stages = lax.fori_loop(1, _STAGES, stage, keep(blank, 0, first))
     after = once(y + combine(_ADVANCE[-1].tolist(), stages))
     return Stride(after, stages[-1], stages, equations.join(f))

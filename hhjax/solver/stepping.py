@@ -82,6 +82,8 @@ class StepConfig(NamedTuple):
     longest: Callable[[Lanes], Lanes]
     """The longest step allowed, as a function of time."""
     active: Flags
+    by_rows: bool
+    """Whether to go state by state: an accelerator joins only results of one shape in a kernel."""
 
 
 def begin(t: Lanes, y: States, h: Lanes, above: Flags) -> Stepper:
@@ -105,9 +107,14 @@ def is_going(state: Stepper, active: Flags) -> Flags:
 
 def _error(config: StepConfig, before: States, step: Stride) -> Lanes:
     """The root-mean-square error, in units of the tolerance."""
-    allowed = config.rtol * jnp.maximum(abs(before), abs(step.y)) + config.atol
-    # The zero is NaN when the state overflows, which would otherwise allow any error.
-    return jnp.sqrt(sum(once((step.error / allowed + 0 * step.y) ** 2)) / len(before))
+
+    def squares(before: Array, after: Array, error: Array, atol: Array) -> Array:
+        allowed = config.rtol * jnp.maximum(abs(before), abs(after)) + atol
+        # The zero is NaN when the state overflows, which would otherwise allow any error.
+        return once((error / allowed + 0 * after) ** 2)
+
+    parts = (before, step.y, step.error, config.atol)
+    return jnp.sqrt(sum(map(squares, *parts) if config.by_rows else squares(*parts)) / len(before))
 
 
 def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
@@ -127,6 +134,17 @@ def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
     error, V, powers = _error(config, before, plain), config.watched, config.method.powers
     good = (error <= 1) | (aiming & (error < jnp.inf))
     height = once([combine(weights, plain.stages[:, V]) for weights in powers.tolist()])
+    weights = (1 / np.arange(2, len(powers) + 2) @ powers).tolist()
+    if config.by_rows:
+        # All that is read of the stages is settled here, so that they never leave their kernel.
+        rise = [combine(weights, plain.stages[:, i]) for i in range(len(before))]
+        rows = (good, error, height, list(step.y), list(plain.velocity), rise)
+        good, error, height, *rows = lax.optimization_barrier(rows)
+        y, velocity, rise = map(jnp.stack, rows)
+        step, velocity = step._replace(y=y), jnp.where(config.active, velocity, state.velocity)
+        plain = plain._replace(y=lax.stop_gradient(y), velocity=lax.stop_gradient(velocity))
+    else:
+        rise = combine(weights, plain.stages)
     crosses, fraction = upward_crossing([before[V] - config.level, *height], state.above)
     # A step that holds a crossing is taken again, shorter, so as to end on it.
     retaken = running & good & crosses & ~aiming
@@ -145,7 +163,6 @@ def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
     status = jnp.where(taken & aiming, Status.crossing, status)
     status = jnp.where(running & (futile > _MOST_FUTILE), Status.stuck, status)
     fallen = (plain.y[V] < config.level) & (plain.y[V] < before[V])
-    mean = before + combine((1 / np.arange(2, len(powers) + 2) @ powers).tolist(), plain.stages)
     return Stepper(
         t=jnp.where(taken, jnp.where(landing, config.stop, state.t + h), state.t),
         y=jnp.where(taken, step.y, state.y),
@@ -160,7 +177,7 @@ def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
         velocity=plain.velocity,
         low=jnp.where(taken & (plain.y < state.low), plain.y, state.low),
         high=jnp.where(taken & (plain.y > state.high), plain.y, state.high),
-        integral=jnp.where(taken, state.integral + length * mean, state.integral),
+        integral=jnp.where(taken, state.integral + length * (before + rise), state.integral),
     ), step
 
 

@@ -9,7 +9,8 @@ from .._util.arrays import choose, distinct, join, length, take
 from .._util.errors import Result
 from ..engine import phase, switching
 from ..engine.jobs import Job, Limits, Sampling, Setup, prepare
-from ..engine.runner import Layout, Runner, Runs, in_lanes
+from ..engine.layout import Layout, in_lanes
+from ..engine.runner import Runner, Runs
 from ..engine.samples import Room
 from ..experiment.trial import Columns, Trial, is_valid
 from ..trials import traces
@@ -93,5 +94,5 @@ def _variables(task: Task, setup: Setup, columns: Columns) -> dict[str, np.ndarr
 def compute(task: Task, columns: Columns) -> dict[str, np.ndarray]:
     """Every variable, for each row of `columns`."""
     setup, size = prepare(task.trial, task.recording.ts), length([*columns.values()])
-    parts = traces.parts(size, task.recording.room, setup.cell.size)
+    parts = traces.parts(size, task.recording.room, setup.cell.size, task.layout)
     return join([_variables(task, setup, {p: x[i] for p, x in columns.items()}) for i in parts])

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import pickle
-from collections.abc import Collection, Generator, Iterable
+from collections.abc import Callable, Collection, Generator, Iterable
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -42,6 +42,12 @@ def threads(client: Any) -> int:
     if client.status != "running":
         raise InputError(f"The Dask client is {client.status}. Make a new one.")
     return max(sum(client.nthreads().values()), 1)
+
+
+def ask(client: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """The answer of each worker that is there now and can give one."""
+    answers = client.run(function, *arguments, on_error="ignore") if client.nthreads() else {}
+    return list(answers.values())
 
 
 # A worker in this very process must not unpickle a task, which would overwrite the user's classes.

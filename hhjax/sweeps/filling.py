@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .._util import progress as bars
-from .._util import workers
+from .._util.arrays import real
 from .._util.errors import Result, warn
 from .._util.labels import count_results
-from ..engine.runner import queue_length
+from ..engine.layout import Layout
 from ..trials import coarseness
 from . import cluster, description
 from . import store as stores
@@ -26,13 +26,16 @@ from .variables import Schema
 # fills its lanes so many times. Lanes idle at the end of a block, so any other is cut more
 # coarsely.
 _PIECES, _LEAST_FILLS = 24, 4
-_LARGEST_BLOCK_BYTES = 2**25
+# A block's variables take at most this share of the room for traces.
+_BLOCK_SHARE = 1 / 4
 
 
-def _block_size(schema: Schema, lanes: int, threads: int, pieces: int) -> int:
-    largest = min(threads * queue_length(lanes), _LARGEST_BLOCK_BYTES // schema.trial_bytes)
-    wanted = max(-(-schema.plan.size // pieces), threads * lanes * _LEAST_FILLS)
-    return max(min(wanted, largest), 1)
+def _block_size(layout: Layout, trials: int, trial_bytes: int, pieces: int) -> int:
+    """For the machine on which it is called."""
+    room = int(_BLOCK_SHARE * layout.most_numbers) * real().itemsize
+    largest = min(layout.workers * layout.most_jobs, room // trial_bytes)
+    least = layout.workers * layout.most_lanes(layout.on_cpu) * _LEAST_FILLS
+    return max(min(max(-(-trials // pieces), least), largest), 1)
 
 
 def _write(
@@ -65,12 +68,12 @@ def fill(
     work: Work, schema: Schema, store: Any, client: Any, progress: bool | None, rows: str
 ) -> tuple[xr.Dataset, np.ndarray]:
     """The dataset, and how often each `Result` occurs in it. A bar counts the `rows`."""
-    plan, lanes = schema.plan, work.layout.lanes or 1
+    plan, sizes = schema.plan, (schema.plan.size, schema.trial_bytes)
     if client is not None:
-        most = _block_size(schema, lanes, 1, _PIECES * cluster.threads(client))
+        sizes = (work.layout._replace(threads=1), *sizes, _PIECES * cluster.threads(client))
+        most = min(cluster.ask(client, _block_size, *sizes) or [_block_size(*sizes)])
     else:
-        pieces = _PIECES if store or bars.is_shown(progress) else 1
-        most = _block_size(schema, lanes, workers.count(), pieces)
+        most = _block_size(work.layout, *sizes, _PIECES if store or bars.is_shown(progress) else 1)
     sides, done, counts = plan.block_shape(most), set(), np.zeros(len(Result), int)
     with contextlib.ExitStack() as stack:
         if store is None:

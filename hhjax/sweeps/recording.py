@@ -17,7 +17,8 @@ from .._xla import programs
 from .._xla.fingerprint import fingerprint
 from ..engine import attractor, phase
 from ..engine.jobs import LEVEL, T0, T1, Job, Setup, prepare
-from ..engine.runner import Layout, Runs
+from ..engine.layout import Layout
+from ..engine.runner import Runs
 from ..engine.samples import Room
 from ..experiment.trial import ParameterRef, Trial, references, write
 from ..models.base import reading, voltage_index

@@ -17,7 +17,7 @@ from .._util.errors import InputError
 from .._util.values import evolve
 from .._xla.fingerprint import fingerprint
 from ..engine import cell
-from ..engine.runner import Layout
+from ..engine.layout import Layout
 from ..experiment.trial import Columns, Trial
 
 _LIBRARIES = {"hhjax", "equinox", "diffrax"}

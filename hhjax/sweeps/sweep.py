@@ -11,7 +11,7 @@ from .._util.labels import warn_of_failures
 from .._util.values import enforce, tolerance
 from ..engine import phase
 from ..engine.attractor import Regime
-from ..engine.runner import in_lanes
+from ..engine.layout import in_lanes
 from ..experiment.trial import Trial, fixed_rules
 from ..models.doubts import warn_of_level
 from ..trials.classify import MAX_STEPS, limits
@@ -72,7 +72,8 @@ def sweep(
         t_max: As in `classify`.
         max_steps: The most steps to try in each trial.
         max_spikes: The length of `spike_times`, which is padded with NaN.
-        lanes: The trials that run side by side: 32 for each core of a CPU, 32,768 for each GPU.
+        lanes: The trials that run side by side: 32 for each core of a CPU, and on a GPU as
+            many as the work and its memory call for.
         chunk: The steps between two looks at the lanes.
 
     Returns:
@@ -90,7 +91,7 @@ def sweep(
     # What is wrong whatever the axes hold is the caller's mistake, and not one trial's.
     enforce(fixed_rules(trial, varied))
     kept = recording(trial, list(varied), record, ts, measure, max_spikes)
-    layout = in_lanes(lanes, chunk)
+    layout = in_lanes(lanes, chunk).for_batch(plan.size)
     phase.warn_of_bursts(trial, plan.sample(_GLANCED), layout=layout)
     task = blocks.Task(trial, bounds, layout, lead_in.fork(trial, varied, plan.grid), kept)
     shapes = kept.probe(trial).shapes if kept.measures else {}

@@ -14,7 +14,7 @@ from .._util.labels import count_results, flags, labelled, warn_of_failures
 from .._util.values import Rule, enforce, finite, tightest_rtol, tolerance
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
-from ..engine.runner import in_lanes
+from ..engine.layout import in_lanes
 from ..experiment.trial import ParameterRef, Trial, fixed_rules
 from ..sweeps import blocks
 from ..sweeps.design import design

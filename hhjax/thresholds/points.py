@@ -13,7 +13,7 @@ from .._util.errors import Error, InputError, Result
 from .._util.labels import warn_of_failures
 from ..engine import phase
 from ..engine.jobs import Job, Setup, prepare
-from ..engine.runner import Layout, in_lanes
+from ..engine.layout import Layout, in_lanes
 from ..experiment.trial import Columns, ParameterRef, followers, read, write
 from ..models.base import warn_of_jumps
 from . import criterion, search, slopes
@@ -144,7 +144,7 @@ def find(problem: Problem) -> Search:
 def layout_for(problem: Problem, count: int, lanes: int | None) -> Layout:
     """For so many searches, with a user's override."""
     work = count * (_SCAN_COST if problem.scans else 1)
-    return Layout().for_batch(work) if lanes is None else in_lanes(lanes)
+    return (Layout() if lanes is None else in_lanes(lanes)).for_batch(work)
 
 
 def check_axes(problem: Problem, others: tuple[ParameterRef, ...]) -> None:

@@ -18,7 +18,8 @@ from .._xla import rowwise
 from ..engine import phase, tangent
 from ..engine.driver import Record
 from ..engine.jobs import T0, Job, Setup, Start, Table, along, slot_position
-from ..engine.runner import Layout, Runner
+from ..engine.layout import Layout
+from ..engine.runner import Runner
 from . import search
 from .problem import Problem
 from .search import Goal, Reals, Search, Verdict
@@ -103,7 +104,7 @@ class _Searcher:
     def compute(self, question: _Question, table: Table) -> Found:
         found, count = jax.tree.map(np.array, question.found), length(question)
         layout = self.runner.layout.for_batch(count)
-        lanes, threads = layout.lanes or 1, layout.threads or workers.count()
+        lanes, threads = layout.lanes_for(count, layout.on_cpu), layout.workers
         alone = dataclasses.replace(self, runner=self.runner.but(layout=layout._replace(threads=1)))
 
         stop = threading.Event()
@@ -118,7 +119,13 @@ class _Searcher:
 
         threads = min(threads, -(-count // lanes))
         shares = threads * -(-count // (threads * _FILLS * max(lanes, 32)))
-        workers.share(finish, [np.arange(i, count, shares) for i in range(shares)], threads, stop)
+        workers.share(
+            finish,
+            [np.arange(i, count, shares) for i in range(shares)],
+            layout.devices,
+            threads,
+            stop,
+        )
         return found
 
     def stage(self, question: _Question, table: Table, platform: str | None) -> Found:

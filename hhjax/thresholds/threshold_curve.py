@@ -9,7 +9,6 @@ import xarray as xr
 from .._util import progress as bars
 from .._util.arrays import join
 from .._util.labels import count_results, labelled
-from ..engine.runner import queue_length
 from ..experiment.trial import Trial
 from ..sweeps.design import design
 from ..trials.classify import MAX_STEPS
@@ -69,7 +68,7 @@ def threshold_curve(
     finder, parts = points.finder(problem, others, others, layout), []
     with bars.bar(progress, plan.size, "points") as report:
         if problem.scans:
-            for part in np.array_split(table, -(-len(table) // queue_length(layout.lanes or 1))):
+            for part in np.array_split(table, -(-len(table) // layout.most_jobs)):
                 parts.append(finder(part))
                 report(len(part))
         else:

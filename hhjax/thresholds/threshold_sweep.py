@@ -11,7 +11,7 @@ import xarray as xr
 from jax.extend.core import ClosedJaxpr
 
 from .._util.errors import InputError
-from ..engine.runner import Layout
+from ..engine.layout import Layout
 from ..experiment.trial import Columns, ParameterRef, Trial, locate_all
 from ..sweeps import description
 from ..sweeps.design import design, from_table

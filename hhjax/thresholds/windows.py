@@ -10,7 +10,7 @@ from .._util.arrays import put, take
 from .._util.errors import Error, InputError, Result
 from .._util.values import as_count, tightest_rtol
 from ..engine.jobs import prepare
-from ..engine.runner import Layout
+from ..engine.layout import Layout
 from ..experiment.trial import ParameterRef, Trial
 from ..sweeps import blocks
 from ..sweeps.design import design

@@ -11,7 +11,8 @@ from .._util.arrays import choose, namespace
 from .._util.errors import Result
 from .._util.values import is_traced
 from ..engine.jobs import TANGENT_RESOLUTION, Job, Limits, Setup, Start, along, prepare
-from ..engine.runner import Layout, Runner
+from ..engine.layout import Layout
+from ..engine.runner import Runner
 from ..experiment.trial import Trial, is_valid
 from ..models.base import warn_of_jumps
 

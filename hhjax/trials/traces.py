@@ -8,26 +8,27 @@ import numpy as np
 from .._util.arrays import length, real, room_for, take
 from .._util.errors import Result
 from ..engine.jobs import T0, T1, Job, Sampling, Table
+from ..engine.layout import Layout
 from ..engine.runner import Runner, Runs, Traces
 from ..engine.samples import Room
 from ..experiment.trial import Trial
 from .solution import Solution, statistics
 
-MOST_SAMPLED = 2**24
-"""Samples of all states are held for only so many numbers at a time."""
 # The sample before a jump lies so many roundings of the time ahead of it.
 _JUST = 16
 
 
-def parts(count: int, room: Room, states: int) -> list[np.ndarray]:
+def parts(count: int, room: Room, states: int, layout: Layout) -> list[np.ndarray]:
     """So many rows, in groups whose traces can be held at once."""
     numbers = count * room.places(states, False)[1]
-    return np.array_split(np.arange(count), min(1 + numbers // MOST_SAMPLED, count))
+    return np.array_split(
+        np.arange(count), min(1 + numbers // layout.for_batch(count).most_numbers, count)
+    )
 
 
 def _each(runner: Runner, jobs: Job, table: Table) -> Iterator[Runs]:
     """Each job's run, with every spike and no padding."""
-    for rows in parts(length(jobs), runner.room, runner.cell.size):
+    for rows in parts(length(jobs), runner.room, runner.cell.size, runner.layout):
         found, room = runner(take(jobs, rows), table), runner.room
         counts = found.record.report.spike_count
         if room.spikes and (most := int(counts.max())) > room.spikes:
@@ -45,7 +46,7 @@ def runs(runner: Runner, jobs: Job, table: Table, at_table: bool) -> Iterator[Ru
     if at_table:
         yield from _each(runner, jobs.having(sampling=Sampling.table), table)
         return
-    for rows in parts(length(jobs), runner.room, runner.cell.size):
+    for rows in parts(length(jobs), runner.room, runner.cell.size, runner.layout):
         some = take(jobs, rows)
         even = list(_each(runner, some.having(sampling=Sampling.even), table))
         ran = np.array([run.record.result == Result.ok for run in even])

@@ -145,3 +145,16 @@ def test_curve_and_windows(capsys, tmp_path):
     assert "slope ((µA/cm²)/ms)" in run(capsys, line)
     found = json.loads(run(capsys, f"windows {PYRAMIDAL} --vary amplitude=0:-20 --json"))
     assert found["windows"] == [[-20, pytest.approx(-8.98994455)]]
+
+
+def test_check_passes_and_can_fail(capsys, monkeypatch):
+    from hhjax.cli import check
+
+    (device,) = json.loads(run(capsys, "check --json"))["devices"]
+    assert device["ok"]
+    assert device["trials_per_second"] > 0
+    wrong = check.Answers(np.zeros(64 * 64), np.ones(4), 1.0)
+    monkeypatch.setattr(check, "_solve", lambda *_: wrong)
+    with pytest.raises(SystemExit, match="1"):
+        run(capsys, "check")
+    assert "FAILED" in capsys.readouterr().out

@@ -6,14 +6,17 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import hhjax as hh
+from hhjax._xla import programs
+from hhjax.engine import driver, layout
 from tests.protocols import PROTOCOLS
-from tests.toys import LATCH, latch_threshold
+from tests.toys import LATCH, Rings, latch_threshold
 
 SCN = PROTOCOLS["scn_silence"]
 
@@ -50,7 +53,11 @@ def noted(mark, plan, *rest, **options):
     used.append((plan.tangent, found[0].device.id))
     return found
 programs.call = noted
-pickle.dump((_results(), set(used)), sys.stdout.buffer)
+results, everywhere = _results(), set(used)
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    _results()
+pickle.dump((results, everywhere, {device for _, device in used}), sys.stdout.buffer)
 """
 
 
@@ -58,7 +65,8 @@ def test_four_devices_give_the_results_of_one():
     root = {"PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-c", _ON_FOUR]
     done = subprocess.run(command, env=os.environ | root, stdout=subprocess.PIPE, check=True)
-    results, used = pickle.loads(done.stdout)
+    results, used, chosen = pickle.loads(done.stdout)
+    assert chosen == {2}
     assert used == {(kind, device) for kind in (False, True) for device in range(4)}
     assert all(a.identical(b) for a, b in zip(results, _results(), strict=True))
 
@@ -74,3 +82,58 @@ def test_an_accelerators_layout_gives_the_same_answers():
     exact = [np.nan, *map(latch_threshold, durations[1:4])]
     np.testing.assert_allclose(curve.value[:4], exact, rtol=1e-6)
     assert (curve.slope[1:] < 0).all()
+
+
+def _pretend(monkeypatch):
+    """Have the CPU taken for an accelerator. The plans that then run are noted."""
+    plans, call = [], programs.call
+    monkeypatch.setattr(layout, "is_cpu", lambda _: False)
+    monkeypatch.setattr(programs, "call", lambda *x, **k: plans.append(x[1]) or call(*x, **k))
+    return plans
+
+
+def test_an_accelerators_program_sweeps_as_the_cpus_does(monkeypatch):
+    trial = hh.Trial(Rings(), hh.Sine(0.1, 0, 2, 1) + hh.Pulse(1, 3, 0.5), t1=10)
+    axes = {"amplitude": np.linspace(-6, 6, 40), "onset": np.linspace(3, 5, 30)}
+    kept = {"record": ["V", "spike_times"], "ts": np.linspace(0, 10, 21), "rtol": 1e-8}
+    usual = hh.sweep(trial, axes, **kept)
+    plans = _pretend(monkeypatch)
+    found = hh.sweep(trial, axes, lanes=512, **kept)
+    assert any(len(driver.widths(plan)) > 1 for plan in plans)
+    assert not any(plan.on_cpu for plan in plans)
+    assert 0 < usual.switched.mean() < 1
+    for name in ("switched", "regime", "spike_count"):
+        np.testing.assert_array_equal(found[name], usual[name])
+    for name in ("V_trace", "spike_times", "period"):
+        np.testing.assert_allclose(found[name], usual[name], atol=1e-4)
+
+
+def test_an_accelerators_program_finds_thresholds_and_slopes(monkeypatch):
+    plans, durations = _pretend(monkeypatch), np.linspace(1, 2, 3)
+    found = hh.threshold_sweep(LATCH, "amplitude", (0, 3), {"duration": durations}, slopes=["edge"])
+    assert not any(plan.on_cpu for plan in plans)
+    np.testing.assert_allclose(found.value, [*map(latch_threshold, durations)], rtol=1e-6)
+    slope = (latch_threshold(2, 1e-4) - latch_threshold(2, -1e-4)) / 2e-4
+    assert found.slope.values.ravel()[-1] == pytest.approx(slope, rel=1e-3)
+
+
+def test_small_work_stays_on_the_cpu_unless_it_is_placed(monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**30})
+    monkeypatch.setattr(layout.workers, "devices", lambda: [card])
+    small, large = (layout.Layout().for_batch(count) for count in (1, 10**6))
+    assert small.on_cpu
+    assert large.devices == [card]
+    with jax.default_device(jax.devices()[0]):
+        assert small.devices == [card]
+    assert large.lanes_for(10**6, False, 1000, card) == 32768
+    assert large.lanes_for(10**6, False, 10**6, card) == 128
+    assert large.lanes_for(5000, False, 1000, card) == 2048
+
+
+def test_one_sweep_can_run_in_float32():
+    axes = {"amplitude": np.linspace(0, 2, 300)}
+    usual = hh.sweep(LATCH, axes)
+    with jax.enable_x64(False):
+        single = hh.sweep(LATCH, axes, rtol=1e-5)
+    assert (usual.final.dtype, single.final.dtype) == (np.float64, np.float32)
+    np.testing.assert_array_equal(single.switched, usual.switched)

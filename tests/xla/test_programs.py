@@ -87,7 +87,7 @@ def test_calls_and_stimuli_share_programs(compilations):
     hh.threshold(LATCH, "amplitude", (0, 3))
     hh.sweep(LATCH, {"amplitude": [1]})
     # The check for a transformation compiles an empty function, once more for worker threads.
-    workers.share(is_direct, [0, 1])
+    workers.share(is_direct, [0, 1], workers.devices(), 2)
     compilations.clear()
     known = set(programs._programs)
     times = np.linspace(0, 1, 3000)
