@@ -134,6 +134,23 @@ def populations(out: Path) -> Iterator[Row]:
     yield Row("Solves to 1e-6, hard cells: median", np.median(hard).item(), "<=", 12, str(hard))
 
 
+def gradients(out: Path) -> Iterator[Row]:
+    found = isolated("gradients.many_parameters")
+    text = f"All {found['count']} derivatives of a threshold, over the threshold"
+    yield Row(text, found["all"] / found["one"], "<=", 2, f"{found['all']:.2f} s")
+    ratio = found["trace, all"] / found["trace, 8"]
+    yield Row("Gradient of a trace by all of them, over that by 8", ratio, "<=", 1.5)
+    found = isolated("gradients.least_energy")
+    detail = f"energy {found['cost']:.5f} in {found['all']:.1f} s"
+    yield Row(
+        "The squid's cheapest waveform, over a threshold",
+        found["all"] / found["one"],
+        "<=",
+        60,
+        detail,
+    )
+
+
 def battery(out: Path) -> Iterator[Row]:
     with ThreadPoolExecutor(2) as pool:
         halves = list(pool.map(lambda i: isolated("hard.battery", 300, i, 2, cores=None), range(2)))
@@ -210,6 +227,7 @@ PARTS = {
         scaling,
         thresholds,
         populations,
+        gradients,
         battery,
         diagrams,
         startup,

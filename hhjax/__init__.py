@@ -45,7 +45,9 @@ if TYPE_CHECKING:
     from .sweeps.sweep import sweep
     from .thresholds.borders import borders
     from .thresholds.cheapest_pulse import CheapestPulse, cheapest_pulse
+    from .thresholds.cheapest_waveform import CheapestWaveform, cheapest_waveform
     from .thresholds.sensitivities import sensitivities
+    from .thresholds.susceptibility import susceptibility
     from .thresholds.threshold import Threshold, threshold
     from .thresholds.threshold_curve import threshold_curve
     from .thresholds.threshold_sweep import threshold_sweep
@@ -64,7 +66,8 @@ _FUNCTIONS = {
     "plot": "explore",
     "sweeps": "sweep",
     "thresholds": (
-        "borders cheapest_pulse sensitivities threshold threshold_curve threshold_sweep windows"
+        "borders cheapest_pulse cheapest_waveform sensitivities susceptibility threshold "
+        "threshold_curve threshold_sweep windows"
     ),
     "trials": "classify simulate",
 }
@@ -79,6 +82,7 @@ _CLASSES = {
     "models": "Model",
     "solver.rodas5p": "Rodas5P",
     "thresholds.cheapest_pulse": "CheapestPulse",
+    "thresholds.cheapest_waveform": "CheapestWaveform",
     "thresholds.threshold": "Threshold",
     "trials.classify": "Outcome",
     "trials.solution": "Solution",
@@ -87,13 +91,13 @@ _HOMES = {name: f"{at}.{name}" for at, names in _FUNCTIONS.items() for name in n
 _HOMES |= {name: module for module, names in _CLASSES.items() for name in names.split()}
 
 __all__ = [
-    "Bifurcations", "Bistability", "CheapestPulse", "Error", "InputError", "Model", "Outcome",
-    "Phase", "Pulse", "Ramp", "Regime", "Result", "Rodas5P", "Sine", "Solution", "Step", "Stimulus",
-    "Threshold", "Train", "Trial", "Waveform", "attractors", "basins", "bifurcations",
-    "bistability", "borders", "cheapest_pulse", "classify", "cycles", "edge_state", "equilibria",
-    "explore", "load_model", "load_trials", "load_waveform", "models", "phase_response", "plot",
-    "save", "sensitivities", "simulate", "sweep", "threshold", "threshold_curve",
-    "threshold_sweep", "windows",
+    "Bifurcations", "Bistability", "CheapestPulse", "CheapestWaveform", "Error", "InputError",
+    "Model", "Outcome", "Phase", "Pulse", "Ramp", "Regime", "Result", "Rodas5P", "Sine", "Solution",
+    "Step", "Stimulus", "Threshold", "Train", "Trial", "Waveform", "attractors", "basins",
+    "bifurcations", "bistability", "borders", "cheapest_pulse", "cheapest_waveform", "classify",
+    "cycles", "edge_state", "equilibria", "explore", "load_model", "load_trials", "load_waveform",
+    "models", "phase_response", "plot", "save", "sensitivities", "simulate", "susceptibility",
+    "sweep", "threshold", "threshold_curve", "threshold_sweep", "windows",
 ]  # fmt: skip
 
 

@@ -71,6 +71,17 @@ class HindmarshRose(hh.Model):
         ])  # fmt: skip
 
 
+class Well(hh.Model):
+    """Two wells, at -1 and 1, with a barrier of 1/4 between them."""
+
+    state_names = ("x",)
+    initial_state = (-1.0,)
+    spike_level = 5.0
+
+    def vector_field(self, t, y, current):
+        return y - y**3 + current
+
+
 LATCH = hh.Trial(Latch(), hh.Pulse(1, 1, 2), t1=4)
 
 

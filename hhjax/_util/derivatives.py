@@ -1,9 +1,8 @@
-"""Derivatives that JAX can run in either direction, though they come from forward passes.
+"""Derivatives that JAX can run in either direction.
 
-Reverse mode cannot cross a loop of unknown length without storing or recomputing it. A trial has
-few numbers and many steps, so the whole Jacobian is computed forward instead, one tangent for each
-number that is being differentiated. What JAX then sees is a matrix product, which it can transpose.
-Memory does not grow with the number of steps.
+JAX cannot transpose a loop of unknown length. Where the inputs or the outputs are few, a rule works
+out the whole Jacobian, and JAX sees a matrix product. Where both are many, it sees a linear map
+whose transpose is a backward pass.
 """
 
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from . import linear
 from .errors import Error
 from .values import is_traced
 
@@ -23,6 +23,33 @@ T = TypeVar("T")
 Rule = Callable[[list[Any], Any, list[int]], tuple[Any, Any, Any]]
 """Given the inputs, the constants, and the positions of the inputs that are being differentiated:
 the float outputs, their Jacobians with those inputs' elements as first axis, and other outputs."""
+Pull = Callable[[list[Any], Any, list[int], Any, Any], Any]
+"""Given the same, the other outputs, and a weight for each float: the gradient of their sum."""
+
+
+def _either_way(
+    rule: Rule, pull: Pull, few: int, known: Any, moving: list[int], direction: Any, outputs: Any
+) -> Any:
+    """The change in the `outputs`. What is `known` is the inputs, constants and other outputs."""
+    (leaves, layout), (results, shape) = jax.tree.flatten(known), jax.tree.flatten(outputs)
+
+    def jacobians(leaves: list[Any]) -> list[Any]:
+        return jax.tree.leaves(rule(*layout.unflatten(leaves)[:2], moving)[1])
+
+    def push(sources: list[Any], leaves: list[Any]) -> list[Any]:
+        return [jnp.tensordot(sources[0], matrix, 1) for matrix in jacobians(leaves)]
+
+    def back(weights: list[Any], leaves: list[Any]) -> list[Any]:
+        inputs, constants, others = layout.unflatten(leaves)
+        return [pull(inputs, constants, moving, others, shape.unflatten(weights))]
+
+    def shared(weights: list[Any], leaves: list[Any]) -> list[Any]:
+        pairs = zip(jacobians(leaves), weights, strict=True)
+        return [sum(jnp.tensordot(matrix, x, x.ndim) for matrix, x in pairs)]
+
+    like = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in xs] for xs in ([direction], results)]
+    both = linear.Map(push, back, like[0], like[1], shared, direction.size / few)
+    return shape.unflatten(linear.apply(both, [direction], [*map(jnp.asarray, leaves)]))
 
 
 def with_jacobian(
@@ -30,8 +57,13 @@ def with_jacobian(
     rule: Rule,
     inputs: list[Any],
     constants: Any,
+    pull: Pull | None = None,
+    few: int = 0,
 ) -> tuple[Any, Any]:
-    """`function(inputs, constants)`, a pair of float outputs and other ones, with a `rule`."""
+    """`function(inputs, constants)`, a pair of float outputs and other ones, with a `rule`.
+
+    Reverse mode by more than a `few` elements uses `pull`, if there is one.
+    """
     if not is_traced((inputs, constants)):
         return function(inputs, constants)
 
@@ -40,9 +72,13 @@ def with_jacobian(
         if not moving:
             found = function(*primals)
             return found, jax.tree.map(_no_tangent, found)
-        outputs, jacobians, others = rule(primals[0], primals[1], moving)
         direction = jnp.concatenate([jnp.ravel(tangents[0][i]) for i in moving])
-        changes = jax.tree.map(lambda matrix: jnp.tensordot(direction, matrix, 1), jacobians)
+        if pull and direction.size > few:
+            outputs, others = call(*primals)
+            changes = _either_way(rule, pull, few, (*primals, others), moving, direction, outputs)
+        else:
+            outputs, jacobians, others = rule(primals[0], primals[1], moving)
+            changes = jax.tree.map(lambda matrix: jnp.tensordot(direction, matrix, 1), jacobians)
         return (outputs, others), (changes, jax.tree.map(_no_tangent, others))
 
     call = jax.custom_jvp(lambda inputs, constants: function(inputs, constants))

@@ -17,7 +17,7 @@ def per(unit: str, other: str) -> str:
     """The unit of a derivative."""
     if not unit or not other:
         return unit or (f"1/({other})" if other else "")
-    return "/".join(f"({text})" if "/" in text else text for text in (unit, other))
+    return "/".join(f"({text})" if "/" in text or " " in text else text for text in (unit, other))
 
 
 def flags(kind: type[IntEnum]) -> dict[str, Any]:

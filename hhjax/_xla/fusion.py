@@ -22,7 +22,7 @@ def identity(name: str) -> Primitive:
     primitive = Primitive(name)
     primitive.def_impl(lambda x: x)
     primitive.def_abstract_eval(lambda x: x)
-    ad.deflinear2(primitive, lambda cotangent, _: [cotangent])
+    ad.deflinear2(primitive, lambda x, _: [x if isinstance(x, ad.Zero) else primitive.bind(x)])
     batching.defvectorized(primitive)
     return primitive
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,8 @@ class Plan:
     one_kernel: bool
     solver: Any = None
     """A `foreign.Solver` in place of Rodas5P, in a single lane."""
+    backward: bool = False
+    """Whether the steps are to be transposed."""
 
     @property
     def method(self) -> Method:
@@ -67,15 +70,16 @@ class Chunk(NamedTuple):
     """Those of the gauge, and perhaps their tangents."""
 
 
-def run(
-    plan: Plan, protocol: Protocol, now: Progress, moved: Tangent | None, best: Any, target: Target
-) -> Chunk:
-    """Take steps until every lane has paused, or the chunk is used up."""
-    field, longest = equations(plan.cell), protocol.longest_step(now, target.outlook)
+def attempter(
+    plan: Plan, protocol: Protocol, now: Progress, target: Target
+) -> Callable[[Stepper, Stretch], tuple[Stepper, Stride]]:
+    """What tries one step."""
+    field = equations(plan.cell, plan.backward)
+    longest = protocol.longest_step(now, target.outlook)
     atol = stepping.absolute_tolerance(target.rtol, now.scale)
     slots = jnp.arange(1, len(now.passed) + 1, dtype=np.int32)[:, None]
     sines = jnp.max(jnp.where(protocol.stimuli.oscillating(now.passed), slots, 0))
-    sines, began = sines if plan.on_cpu else None, protocol.origin()[0]
+    sines = sines if plan.on_cpu and not plan.backward else None
 
     def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Stride]:
         def own(t: Lanes, y: States, h: Lanes) -> Stride:
@@ -85,7 +89,8 @@ def run(
             else:  # Arrays of one shape make one kernel.
                 at = {x: stretch.drive.at(t + x * h, None) for x in rosenbrock.NODES}
                 inputs = [at[x][0] for x in rosenbrock.NODES], at[0.0][1]
-            return rosenbrock.step(field, stretch.args, t, y, h, *inputs, unrolled=not plan.on_cpu)
+            args = [*stretch.args[0], *stretch.args[1:]] if plan.backward else stretch.args
+            return rosenbrock.step(field, args, t, y, h, *inputs, not plan.on_cpu, plan.backward)
 
         def foreign(t: Lanes, y: States, h: Lanes) -> Stride:
             def rates(elapsed: Lanes, y: States) -> States:
@@ -97,6 +102,15 @@ def run(
         stride, V = foreign if plan.solver else own, plan.cell.watched
         options = (target.level, target.rtol, atol, longest, target.active, not plan.on_cpu)
         return stepping.attempt(StepConfig(plan.method, stride, stretch.stop, V, *options), stepper)
+
+    return attempt
+
+
+def run(
+    plan: Plan, protocol: Protocol, now: Progress, moved: Tangent | None, best: Any, target: Target
+) -> Chunk:
+    """Take steps until every lane has paused, or the chunk is used up."""
+    attempt, began = attempter(plan, protocol, now, target), protocol.origin()[0]
 
     def step(chunk: Chunk) -> Chunk:
         _, before, moved, log, best = chunk

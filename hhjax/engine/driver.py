@@ -22,9 +22,8 @@ from .._util.errors import Result
 from .._xla.fusion import flags_once, once, select
 from .._xla.kernel import as_one_kernel
 from .._xla.scatter import write
-from ..solver import stepping
 from ..solver.linearisation import Lanes, States
-from ..solver.stepping import Counts, Flags, Status
+from ..solver.stepping import Counts, Flags
 from . import attractor, chunk, extremes, monitor, report, samples, tangent
 from .attractor import Attractor
 from .cell import Cell
@@ -147,17 +146,6 @@ def _aim(
     return Target(stretches, outlook, level, rtol, active, sampled), owner
 
 
-def _pause(plan: Plan, stepper: stepping.Stepper, target: Target, owner: Counts) -> Pause:
-    crossed, stopped, stuck = (
-        target.active & (stepper.status == status)
-        for status in (Status.crossed, Status.stopped, Status.stuck)
-    )
-    delay = stepping.crossing_delay(stepper, plan.cell.watched, target.level)
-    t, y = stepper.t + delay, stepper.y + delay * stepper.velocity
-    t, y = once((jnp.where(crossed, t, stepper.t), jnp.where(crossed, y, stepper.y)))
-    return Pause(crossed, stopped & (owner < 0), stuck, t, y)
-
-
 def _decide(
     plan: Plan, protocol: Protocol, before: _Run, run: _Run, target: Target, pause: Pause
 ) -> _Run:
@@ -201,7 +189,7 @@ def _visit(
         plan, protocol, run.now, run.tangent, run.extremes, target
     )
     stepper = protocol.freed(stepper)
-    pause = _pause(plan, stepper, target, owner)
+    pause = report.pause(stepper, V, target.level, active, owner)
     spike, times = report.spiked(job, run.report, pause), [pause.t]
     now = protocol.resume(run.now._replace(stepper=stepper), owner)
     after = run._replace(now=now, report=report.update(job, run.report, pause), extremes=best)

@@ -194,6 +194,11 @@ class Setup(NamedTuple):
         jobs = repeated(self.job(limits), len(parameters))._replace(parameters=parameters)
         return jobs.unless(valid)
 
+    def samples(self, slot: int) -> np.ndarray:
+        """The `elements` that are the samples of the waveform in a slot."""
+        offset, count = self.form.offset[slot], self.form.length[slot]
+        return sum(map(np.size, self.inputs[: self.pieces])) + offset + count + np.arange(count)
+
     def elements(self, moving: Sequence[int]) -> np.ndarray:
         """The place of each element of some of the `inputs`, counted on into the table."""
         ends = np.cumsum([0, *map(np.size, self.inputs)])
@@ -202,8 +207,9 @@ class Setup(NamedTuple):
 
 def along(job: Job, elements: np.ndarray) -> Job:
     """Each job, once with a tangent by each of the `elements`."""
-    width, each = job.parameters.shape[1], np.tile(elements, length(job))
-    direction = np.arange(width) == np.where(each < width, each, NUDGE)[:, None]
+    xp, width = namespace(elements), job.parameters.shape[1]
+    each = xp.tile(elements, length(job))
+    direction = np.arange(width) == xp.where(each < width, each, NUDGE)[:, None]
     return repeated(job, len(elements)).having(direction=direction, entry=each - width)
 
 

@@ -1,18 +1,19 @@
 """Onsets given as a `Phase`, turned into times by a run without that stimulus."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._util import derivatives
-from .._util.arrays import namespace
+from .._util.arrays import namespace, real, repeated
 from .._util.errors import InputError, Result, warn
 from .._util.values import is_direct
 from ..experiment.stimulus import PHASE_FIELDS, Phase
 from ..experiment.trial import Columns, ParameterRef, Trial, is_valid, write
-from . import bursts
-from .jobs import T0, T1, Job, Limits, Table, along, prepare, slot_position, with_column
+from . import bursts, pullback
+from .jobs import T0, T1, Job, Limits, Setup, Table, along, prepare, slot_position, with_column
+from .pullback import Gradients
 from .runner import Runner
 from .samples import Room
 
@@ -54,17 +55,32 @@ def _free(runner: Runner, jobs: Job, waiting: Sequence[Cycle]) -> tuple[Job, Any
     return free, values[slot_position(runner.cell, waiting[0].slot, "after")]
 
 
-def _two_spikes(runner: Runner, free: Job, table: Table, after: Any) -> tuple[Any, Any, Any]:
-    """The times at which a cycle begins and ends, their tangents, and whether there is one."""
-    found = runner(free.having(spikes_after=after, enough=2), table).record
-    known = (found.result == Result.ok) & (found.report.spike_count == 2)
-    return found.report.marks[:2], found.change and found.change[:2], known
+class _Span(NamedTuple):
+    """The cycle in each of some runs."""
+
+    ends: Sequence[Any]
+    changes: Sequence[Any] | None
+    """The times at which it begins and ends, and their tangents."""
+    known: Any
+    jobs: Job
+    marked: Sequence[Any]
+    """For each end, which of the spikes it is."""
+    spike_count: Any
 
 
-def _two_bursts(runner: Runner, free: Job, table: Table, after: Any) -> tuple[Any, Any, Any]:
-    """The same for the first spikes of two bursts."""
+def _two_spikes(runner: Runner, free: Job, table: Table, after: Any) -> _Span:
+    free = free.having(spikes_after=after, enough=2)
+    found = runner(free, table).record
+    count, changes = found.report.spike_count, found.change and found.change[:2]
+    known = (found.result == Result.ok) & (count == 2)
+    return _Span(found.report.marks[:2], changes, known, free, list(np.eye(2)), count)
+
+
+def _two_bursts(runner: Runner, free: Job, table: Table, after: Any) -> _Span:
+    """From the first spike of one burst to that of the next."""
+    free = free.having(enough=_MOST_SPIKES)
     runner = runner.but(room=Room(_MOST_SPIKES, 0), outcome=False)
-    record, (times, _), change = runner(free.having(enough=_MOST_SPIKES), table)
+    record, (times, _), change = runner(free, table)
     xp, t0 = namespace(times), free.parameters[:, T0, None]
     # Before the first spike the cell has been silent since `t0`, at the least.
     gaps = xp.diff(xp.concatenate([t0, t0, times, np.nan * t0], axis=1), axis=1)
@@ -75,11 +91,32 @@ def _two_bursts(runner: Runner, free: Job, table: Table, after: Any) -> tuple[An
     begins = late & bursts.is_pause((gaps[:, :-2], gaps[:, 1:-1], gaps[:, 2:]), longest)
     begun = xp.cumsum(begins & bursts.are_bursts(shortest, longest), axis=1)
 
+    marked = [begins & (begun == n) for n in (1, 2)]
+
     def pair(values: Any) -> list[Any]:
-        return [xp.sum(xp.where(begins & (begun == n), values, 0), axis=1) for n in (1, 2)]
+        return [xp.sum(xp.where(mark, values, 0), axis=1) for mark in marked]
 
     known = (record.result == Result.ok) & (begun[:, -1] >= 2)
-    return pair(times), change and pair(change.spike_times), known
+    changes = change and pair(change.spike_times)
+    return _Span(pair(times), changes, known, free, marked, record.report.spike_count)
+
+
+def _timed(
+    runner: Runner, jobs: Job, table: Table, cycles: Sequence[Cycle]
+) -> tuple[Job, list[_Span]]:
+    xp, spans = namespace(jobs, table), []
+    for i, (slot, of_bursts) in enumerate(cycles):
+        onset, place = (slot_position(runner.cell, slot, x) for x in ("onset", "phase"))
+        (free, after), share = _free(runner, jobs, cycles[i:]), jobs.parameters[:, place]
+        find = _two_bursts if of_bursts else _two_spikes
+        spans.append(find(runner, free, table, after))
+        (first, second), changes, known, *_ = spans[-1]
+        if changes:
+            early, late = changes
+            change = early + share * (late - early) + jobs.direction[:, place] * (second - first)
+            jobs = jobs._replace(direction=with_column(jobs.direction, onset, change))
+        jobs = jobs.setting(onset, xp.where(known, first + share * (second - first), np.nan))
+    return jobs, spans
 
 
 def timed(runner: Runner, jobs: Job, table: Table, cycles: Sequence[Cycle]) -> Job:
@@ -87,18 +124,32 @@ def timed(runner: Runner, jobs: Job, table: Table, cycles: Sequence[Cycle]) -> J
 
     If the `runner` has a tangent, the onsets get their part of the direction too.
     """
-    xp = namespace(jobs, table)
-    for i, (slot, of_bursts) in enumerate(cycles):
-        onset, place = (slot_position(runner.cell, slot, x) for x in ("onset", "phase"))
-        (free, after), share = _free(runner, jobs, cycles[i:]), jobs.parameters[:, place]
-        find = _two_bursts if of_bursts else _two_spikes
-        (first, second), changes, known = find(runner, free, table, after)
-        if changes:
-            early, late = changes
-            change = early + share * (late - early) + jobs.direction[:, place] * (second - first)
-            jobs = jobs._replace(direction=with_column(jobs.direction, onset, change))
-        jobs = jobs.setting(onset, xp.where(known, first + share * (second - first), np.nan))
-    return jobs
+    return _timed(runner, jobs, table, cycles)[0]
+
+
+def pulled(
+    runner: Runner,
+    jobs: Job,
+    table: Table,
+    cycles: Sequence[Cycle],
+    elements: np.ndarray,
+    gradient: Callable[[Job, np.ndarray], Gradients],
+) -> Gradients:
+    """The `gradient` of something by the `elements`, with the onsets' own motion taken in.
+
+    That is given the `timed` jobs, and the elements followed by the onsets.
+    """
+    onsets = np.array([slot_position(runner.cell, x.slot, "onset") for x in cycles], int)
+    (jobs, spans), wide = _timed(runner, jobs, table, cycles), np.append(elements, onsets)
+    found = gradient(jobs, wide)
+    for i, span in reversed(list(enumerate(spans))):
+        place = slot_position(runner.cell, cycles[i].slot, "phase")
+        share, (first, second) = jobs.parameters[:, place, None], span.ends
+        spikes = ((1 - share) * span.marked[0] + share * span.marked[1], span.spike_count)
+        moved = pullback.pull(runner, span.jobs, table, wide, spikes=spikes)
+        moved += (second - first)[:, None] * (wide == place)
+        found = found + found[:, len(elements) + i, None] * moved
+    return found[:, : len(elements)]
 
 
 def warn_of_bursts(trial: Trial, columns: Columns, **program: Any) -> None:
@@ -123,6 +174,19 @@ def warn_of_bursts(trial: Trial, columns: Columns, **program: Any) -> None:
         )
 
 
+def _onsets_by_passes(setup: Setup, job: Job, elements: np.ndarray) -> tuple[Any, Any, None]:
+    """Their times, and their Jacobian by a backward pass for each."""
+    runner, own, table = Runner(setup.cell), cycles(setup.trial), setup.table
+    columns = np.array([slot_position(setup.cell, x.slot, "onset") for x in own])
+    times, identity = timed(runner, job, table, own).parameters[0, columns], np.eye(len(own))
+
+    def gradient(jobs: Job, wide: np.ndarray) -> Gradients:
+        return np.pad(identity, ((0, 0), (len(elements), 0))).astype(real())
+
+    found = pulled(runner, repeated(job, len(own)), table, own, elements, gradient)
+    return times, found.T + 0 * times + derivatives.unknown(times), None
+
+
 def resolve(trial: Trial, limits: Limits) -> Trial:
     """The trial with every onset a time. A direct call raises if there is no cycle to go by."""
     if not (slots := phased(trial)):
@@ -132,6 +196,8 @@ def resolve(trial: Trial, limits: Limits) -> Trial:
 
     def onsets(inputs: list[Any], given: Any, moving: list[int] | None = None) -> Any:
         at = setup._replace(inputs=inputs)
+        if moving and pullback.is_worth(Runner(at.cell), 1, at.elements(moving).size):
+            return _onsets_by_passes(at, at.job(*given), at.elements(moving))
         jobs = along(at.job(*given), at.elements(moving)) if moving else at.job(*given)
         jobs = timed(Runner(at.cell, tangent=bool(moving)), jobs, at.table, cycles(trial))
         times = jobs.parameters[0, columns]

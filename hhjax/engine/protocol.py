@@ -70,21 +70,27 @@ def _setting(cell: Cell, parameters: Float[Array, " parameter"]) -> Setting:
     return Setting(list(scalars), parameters[Y0 : Y0 + cell.size], parameters[T0], parameters[T1])
 
 
+def equations(cell: Cell, apart: bool = False) -> Equations:
+    """They take the parameters `apart` for a backward pass, where each read of a vector is dear."""
+    return _equations(cell, apart)
+
+
 @functools.lru_cache(maxsize=32)
-def equations(cell: Cell) -> Equations:
+def _equations(cell: Cell, apart: bool) -> Equations:
     def like(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, real())
 
     own, schedule = like(slot_position(cell, 0)), cell.schedule
     begun = jax.eval_shape(lambda x: schedule and schedule.begin(_setting(cell, x), x[T0]), own)
-    held, layout = jax.tree.flatten(begun)
+    (held, layout), owns = jax.tree.flatten(begun), [like()] * own.shape[0] if apart else [own]
 
-    def field(t: Scalar, u: Scalar, y: State, own: Array, entries: Array, *held: Array) -> State:
+    def field(t: Scalar, u: Scalar, y: State, *args: Any) -> State:
+        own, entries, *held = (args[: len(owns)], *args[len(owns) :]) if apart else args
         if schedule:
             return schedule.rates(_setting(cell, own), layout.unflatten(held), t, y, u)
         return cell.evaluate(t, u, y, own[Y0 + cell.size :], entries)[0]
 
-    return Equations(field, like(cell.size), own, like(max(cell.entries, 1)), *held)
+    return Equations(field, like(cell.size), *owns, like(max(cell.entries, 1)), *held)
 
 
 class Protocol(NamedTuple):
@@ -93,6 +99,8 @@ class Protocol(NamedTuple):
     table: Table
     nudged: bool
     """Whether an entry of the table may have a tangent."""
+    tap: Callable[[Array, Array], Array] | None = None
+    """Given each look-up of a waveform's entries and its result, what to use in its place."""
 
     def moved(self, parameters: Float[Array, "parameter lane"]) -> "Protocol":
         return self._replace(job=self.job._replace(parameters=parameters))
@@ -111,6 +119,12 @@ class Protocol(NamedTuple):
         rows, width = self.job.parameters[slot_position(self.cell, 0) :], len(Slot._fields)
         fields = (lax.slice_in_dim(rows, i, None, width) for i in range(width))
         return Stimuli(Slot(*fields), self.job.form, self.lookup)
+
+    def lookups(self, now: Progress) -> list[Array]:
+        """The indices that `tap` is shown in one call of `stretch`."""
+        seen = []
+        self._replace(tap=lambda index, x: seen.append(index) or x).stretch(now, now.since)
+        return seen
 
     @property
     def first_step(self) -> Lanes:
@@ -157,6 +171,8 @@ class Protocol(NamedTuple):
     def stretch(self, now: Progress, until: Lanes) -> tuple[Stretch, Counts]:
         """Up to the next breakpoint, with the number of its owner; or else to `until`, with -1."""
         stimuli, t, cell = self.stimuli, lax.stop_gradient(now.stepper.t), self.cell
+        if tap := self.tap:
+            stimuli = stimuli._replace(lookup=lambda index: tap(index, self.lookup(index)))
         times = stimuli.breakpoints(now.passed)
         if cell.schedule:
             times = jnp.concatenate([times, *(x[None] for x in self._ask("breakpoints", now.held))])

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._xla.fusion import once
 from ..solver.linearisation import Lanes, States
-from ..solver.stepping import Counts, Flags
+from ..solver.stepping import Counts, Flags, Status, Stepper, crossing_delay
 from .jobs import Job
 
 
@@ -40,6 +41,18 @@ def begin(job: Job, y: States) -> Report:
     unknown = jnp.full_like(y, np.nan)
     marks = Marks(unknown[0], unknown[0], unknown)
     return Report(jnp.zeros_like(job.result), job.until == -np.inf, marks)
+
+
+def pause(stepper: Stepper, watched: int, level: Lanes, active: Flags, owner: Counts) -> Pause:
+    """`owner` is that of the breakpoint at which the steps were to stop, or negative."""
+    crossed, stopped, stuck = (
+        active & (stepper.status == status)
+        for status in (Status.crossed, Status.stopped, Status.stuck)
+    )
+    delay = crossing_delay(stepper, watched, level)
+    t, y = stepper.t + delay, stepper.y + delay * stepper.velocity
+    t, y = once((jnp.where(crossed, t, stepper.t), jnp.where(crossed, y, stepper.y)))
+    return Pause(crossed, stopped & (owner < 0), stuck, t, y)
 
 
 def spiked(job: Job, report: Report, pause: Pause) -> Flags:

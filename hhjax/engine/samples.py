@@ -75,7 +75,7 @@ def note(index: Array, before: Stepper, after: Stepper, steps: list[Steps], log:
     )
 
 
-def _places(protocol: Protocol, index: Array, count: Array | int) -> Array:
+def places(protocol: Protocol, index: Array, count: Array | int) -> Array:
     """Where some samples lie: in time, or in accepted steps."""
     job, t0, t1 = protocol.job, protocol(T0), protocol(T1)
     even = jnp.where(index < count - 1, t0 + (t1 - t0) * index / (count - 1), t1)
@@ -102,7 +102,7 @@ def take(
     reached = jnp.where(wanted, jnp.max(ends, axis=0), -np.inf)
 
     def is_due(sampled: Counts) -> Flags:
-        return (sampled < room.samples) & (_places(protocol, sampled, room.samples) <= reached)
+        return (sampled < room.samples) & (places(protocol, sampled, room.samples) <= reached)
 
     def block(carry: tuple[Flags, Counts, Tape]) -> tuple[Flags, Counts, Tape]:
         due, sampled, tape = carry
@@ -113,7 +113,7 @@ def take(
 
         here = protocol._replace(job=jax.tree.map(own, job))
         index = own(sampled) + jnp.arange(BLOCK, dtype=np.int32)[:, None]
-        place = _places(here, index, room.samples)
+        place = places(here, index, room.samples)
         steps = jnp.arange(chunk, dtype=np.int32)[:, None, None]
         step = jnp.min(jnp.where(own(ends)[:, None] >= place, steps, chunk - 1), axis=0)
         last, found = jax.tree.map(
@@ -122,7 +122,7 @@ def take(
         )
 
         def rows(parameters: Array, steps: Steps) -> Array:
-            place = _places(here.moved(parameters), index, room.samples)
+            place = places(here.moved(parameters), index, room.samples)
             start, length = steps.times[..., 0], steps.times[..., 1] - steps.times[..., 0]
             x = jnp.where(length > 0, (place - start) / jnp.where(length > 0, length, 1.0), 0.0)
             x = once(jnp.where(own(by_steps), place - last + 1, x))[..., None]

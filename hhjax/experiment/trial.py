@@ -305,6 +305,12 @@ def with_followers(trial: Trial, columns: Columns) -> Columns:
     return {**{ParameterRef("y0", states[i], i): starts[:, i] for i in trial._following}, **columns}
 
 
+def with_probe(trial: Trial, probe: Shape) -> Trial:
+    """The trial with another stimulus in its probe's place."""
+    parts = tuple(probe if i == trial.probe_index else x for i, x in enumerate(trial.parts))
+    return evolve(trial, stimulus=Sum(parts) if len(parts) > 1 else probe)
+
+
 def pinned(trial: Trial) -> Trial:
     """The trial with starting values that follow nothing."""
     return evolve(trial, _following=())

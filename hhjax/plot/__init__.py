@@ -1,6 +1,7 @@
 """Pictures of results. Each function takes a result and `ax=None`, and returns the axes."""
 
 from .bars import sensitivities
+from .currents import cheapest_waveform, susceptibility
 from .curves import thresholds
 from .diagrams import bifurcations, phase_response
 from .maps import basins, bistability, regimes, switches, variable
@@ -14,12 +15,14 @@ __all__ = [
     "bifurcations",
     "bistability",
     "borders",
+    "cheapest_waveform",
     "cycles",
     "edge_state",
     "equilibria",
     "phase_response",
     "regimes",
     "sensitivities",
+    "susceptibility",
     "switches",
     "thresholds",
     "trace",

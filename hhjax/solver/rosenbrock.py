@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -110,11 +111,13 @@ def step(
     inputs: Float[Array, "stage lane"] | Sequence[Lanes],
     slope: Lanes,
     unrolled: bool = False,
+    backward: bool = False,
 ) -> Stride:
     """Step from `t` by `h`, given the input at each of the `NODES` and its `slope` at `t`.
 
     The stages are a loop, since compile time follows the number of copies of the field. On an
-    accelerator a loop multiplies the launches, so there they are `unrolled`.
+    accelerator a loop multiplies the launches, so there they are `unrolled`. A step that is to be
+    differentiated `backward` keeps nothing of a stage but its result.
     """
     at = equations.linearise(t, inputs[0], equations.split(y), args)
     drift = once([h * (a + slope * b) for a, b in zip(at.by_time, at.by_input, strict=True)])
@@ -155,7 +158,8 @@ def step(
         stages = jnp.stack([equations.join(list(k)) for k in zip(*each, strict=True)])
         after = equations.join(sums(_ADVANCE[-1], equations.split(y)))
         return Stride(after, stages[-1], stages, equations.join(f))
+    recomputed = jax.checkpoint(stage, prevent_cse=False)  # pyright: ignore
     blank = jnp.zeros((_STAGES, *y.shape), y.dtype)
-    stages = lax.fori_loop(1, _STAGES, stage, keep(blank, 0, first))
+    stages = lax.fori_loop(1, _STAGES, recomputed if backward else stage, keep(blank, 0, first))
     after = once(y + combine(_ADVANCE[-1].tolist(), stages))
     return Stride(after, stages[-1], stages, equations.join(f))

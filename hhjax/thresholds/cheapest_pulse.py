@@ -31,7 +31,7 @@ _STARTS = 3
 _MOST_EVALUATIONS = 60
 # The returned pulse is stronger than the threshold by this share, so that it switches the cell at
 # the default tolerance of every call.
-_MARGIN = 1e-4
+MARGIN = 1e-4
 
 
 class CheapestPulse(eqx.Module):
@@ -197,7 +197,7 @@ def cheapest_pulse(
             stacklevel=2,
         )
     amplitude = np.float64(best.found.value)
-    stronger = amplitude + np.sign(amplitude) * (_MARGIN * abs(amplitude) + best.found.error)
+    stronger = amplitude + np.sign(amplitude) * (MARGIN * abs(amplitude) + best.found.error)
     found = write(
         trial, dict(zip(others, best.at, strict=True)) | {problem.place: np.float64(stronger)}
     )

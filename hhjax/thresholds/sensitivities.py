@@ -56,7 +56,7 @@ def sensitivities(
 
     phase.warn_of_bursts(trial, {}, tangent=True)
     settings, own = [read(trial, at) for at in places], unit(trial, place)
-    derivative, (value, result) = jax.jacfwd(search, has_aux=True)(settings)
+    derivative, (value, result) = jax.grad(search, has_aux=True)(settings)
     # A direct call says why a search has failed, and shows a criterion finer samples.
     if result != Result.ok or options.get("when"):
         value = threshold(trial, name, bracket, **options).value

@@ -1,8 +1,8 @@
 """A threshold's derivatives: from the tangents at a basin boundary, or from a signed criterion.
 
-At a boundary, a run just beside it is made again for each parameter, up to the time at which the
-tangent by the searched one peaks. All tangents then point the same way, and their ratios are the
-derivatives.
+At a boundary, a run just beside it is made again, up to the time at which the tangent by the
+searched parameter peaks. All tangents then point the same way, and their ratios are the
+derivatives. A few are followed forward. For more, the searched one is pulled back through the run.
 """
 
 from typing import Any
@@ -17,14 +17,14 @@ from .._util import derivatives
 from .._util.arrays import choose, join, length, namespace, repeated, take
 from .._util.errors import Error, Result
 from .._util.values import Scalar, is_traced
-from ..engine import attractor
+from ..engine import attractor, phase, pullback
 from ..engine.attractor import Regime
 from ..engine.driver import Record
 from ..engine.jobs import Job, along, prepare, slot_position
 from ..engine.slots import Slot
 from ..models.base import warn_of_jumps
 from . import criterion, scrutiny, solving
-from .problem import Problem, is_possible
+from .problem import Problem, explain, is_possible
 from .search import Flags, Goal, Reals, Search, round_before
 from .solving import Found, Solver
 
@@ -70,7 +70,9 @@ def _replay(
     The `probes` are run in the same program, and their records come last.
     """
     xp, each = namespace(jobs, solver.setup.inputs), np.append(solver.position, elements)
-    jobs, goals = along(jobs, each), repeated(goal, each.size)
+    backward = pullback.is_worth(solver.runner, length(jobs), elements.size)
+    followed, given = each[:1] if backward else each, jobs
+    jobs, goals = along(jobs, followed), repeated(goal, followed.size)
     count = length(jobs)
     if probes:
         more = repeated(goal, length(probes) // length(goal))
@@ -79,13 +81,17 @@ def _replay(
     records = runner(solver.timed(jobs, goals), solver.setup.table).record
     record = take(records, slice(count))
     assert record.change
-    tangents = record.change.final / xp.where(record.scale > 0, record.scale, 1.0)
-    tangents = choose(record.result == Result.ok, tangents, np.nan)
-    tangents = tangents.reshape(length(goal), each.size, -1)
+    scale = xp.where(record.scale > 0, record.scale, 1.0)
+    tangents = choose(record.result == Result.ok, record.change.final / scale, np.nan)
+    tangents = tangents.reshape(length(goal), followed.size, -1)
     products = xp.sum(tangents * tangents[:, :1], axis=2)
+    growth = products[:, 0] ** 0.5
+    if backward:
+        given = given.unless(growth < np.inf)
+        products = solver.pulled(given, goal, each, tangents[:, 0] / scale / growth[:, None])
     # The value that the trial holds for the searched parameter has no bearing.
     ratios = products[:, 1:] / products[:, :1] * (elements != solver.position)
-    return -ratios, products[:, 0] ** 0.5, take(records, slice(count, None))
+    return -ratios, growth, take(records, slice(count, None))
 
 
 @np.errstate(all="ignore")
@@ -144,6 +150,24 @@ def _refuse(gradient: Any, found: Search, irregular: Any = False) -> None:
         )
 
 
+def search(problem: Problem) -> tuple[Goal, Found]:
+    """In a direct call: one search that is tight enough for derivatives. It raises if it fails."""
+    solver, goal = Solver(problem, prepare(problem.trial)), sharpened(problem.goal).rows(1)
+    found = solver(solver.setup.job(problem.limits), goal)
+    if found.search.result != Result.ok:
+        phase.resolve(problem.trial, problem.limits)
+        raise explain(problem, found.search)
+    return goal, found
+
+
+def explained(solver: Solver, jobs: Job, goal: Goal, found: Found, elements: np.ndarray) -> Any:
+    """`at_boundary` for one search. Where the numbers are at hand, a refusal is an error."""
+    warn_of_jumps(solver.problem.trial.model)
+    gradient, irregular = take(at_boundary(solver, jobs, goal, found, elements), 0)
+    _refuse(gradient, found.search, irregular)
+    return gradient
+
+
 def by_outcome(problem: Problem) -> tuple[Scalar, Search]:
     """One search for a change of outcome, and its value, which JAX can differentiate."""
     setup = prepare(problem.trial)
@@ -155,11 +179,7 @@ def by_outcome(problem: Problem) -> tuple[Scalar, Search]:
         found = solver(jobs, goal)
         if not moving:
             return found.search.value[0], found.search
-        warn_of_jumps(problem.trial.model)
-        gradient, irregular = take(
-            at_boundary(solver, jobs, goal, found, setup.elements(moving)), 0
-        )
-        _refuse(gradient, found.search, irregular)
+        gradient = explained(solver, jobs, goal, found, setup.elements(moving))
         return found.search.value[0], gradient, found.search
 
     given = (problem.goal, problem.limits, is_possible(derivatives.frozen(problem), {}))

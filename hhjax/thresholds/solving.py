@@ -3,7 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from .._util.arrays import choose, length, namespace, put, real, take
 from .._util.errors import Result
 from .._util.values import tightest_rtol
 from .._xla import rowwise
-from ..engine import phase, tangent
+from ..engine import phase, pullback, tangent
 from ..engine.driver import Record
 from ..engine.jobs import T0, Job, Setup, Start, Table, along, slot_position
 from ..engine.layout import Layout
+from ..engine.pullback import Gradients
 from ..engine.runner import Runner
 from . import search
 from .problem import Problem
@@ -163,6 +164,17 @@ class Solver(NamedTuple):
         tight = jobs if self.moves_onsets else jobs.at_tolerance(phase_rtol(goal))
         cycles = phase.cycles(self.problem.trial)
         return phase.timed(runner, tight, self.setup.table, cycles).at_tolerance(rtol)
+
+    def pulled(self, jobs: Job, goal: Goal, elements: np.ndarray, final: Any) -> Gradients:
+        """The gradient of the state at which the jobs end, weighted by `final`."""
+        rtol, table = jobs.limits.rtol, self.setup.table
+        tight = jobs if self.moves_onsets else jobs.at_tolerance(phase_rtol(goal))
+
+        def gradient(timed: Job, wide: np.ndarray) -> Gradients:
+            return pullback.pull(self.runner, timed.at_tolerance(rtol), table, wide, final=final)
+
+        cycles = phase.cycles(self.problem.trial)
+        return phase.pulled(self.runner, tight, table, cycles, elements, gradient)
 
     def __call__(self, jobs: Job, goal: Goal, start: Search | None = None) -> Found:
         """One search for each of the `jobs`."""

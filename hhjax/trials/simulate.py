@@ -21,7 +21,7 @@ from .._util.values import (
     is_direct,
     tolerance,
 )
-from ..engine import phase
+from ..engine import phase, pullback
 from ..engine.jobs import TANGENT_RESOLUTION, Limits, Sampling, Setup, along, prepare
 from ..engine.runner import Runner
 from ..engine.samples import Room
@@ -96,6 +96,19 @@ def _transformed(
     return floats, [*smooth, times + derivatives.unknown(times)], rest
 
 
+def _pulled(
+    runner: Runner, setup: Setup, inputs: list[Any], given: Any, moving: Any, rest: Any, by: Any
+) -> Any:
+    """The gradient of the floats of a solution, each weighted `by` its own number."""
+    setup, (limits, valid, sampling) = setup._replace(inputs=inputs), given
+    warn_of_jumps(setup.trial.model)
+    jobs = setup.job(limits, valid).having(sampling=sampling, resolution=TANGENT_RESOLUTION)
+    samples, final, times = take(by, None)
+    weights = {"final": final, "samples": samples, "spikes": (times, rest[0][None])}
+    found = pullback.pull(runner, jobs, setup.table, setup.elements(moving), **weights)[0]
+    return found + jnp.where(jnp.any(times != 0), derivatives.unknown(found), 0.0)
+
+
 def simulate(
     trial: Trial,
     *,
@@ -152,7 +165,8 @@ def simulate(
     valid = all_hold(sample_rules(trial, ts)) & is_valid(trial, {})
     given = (limits, valid, np.int32(Sampling.even if ts is None else Sampling.table))
     run = functools.partial(_transformed, runner, setup, trial)
-    floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given)
+    pull = None if foreign else functools.partial(_pulled, runner, setup)
+    floats, rest = derivatives.with_jacobian(run, run, setup.inputs, given, pull, pullback.FEW)
     (ys, final, times), (count, result, steps, rejected) = jax.tree.map(jnp.asarray, (floats, rest))
     ts = jnp.linspace(trial.t0, trial.t1, EVEN_POINTS) if ts is None else jnp.asarray(ts)
     fields = (ts, ys, final, times, count, result, statistics(steps, rejected), trial)

@@ -13,6 +13,7 @@ RESULTS = {
     "04_large_map": "its g_K is 14",
     "05_your_model": "period grows without bound",
     "06_burster": "bistable from 15.4655",
+    "07_gentlest": "g_K = 35.50, g_L = 0.310",
 }
 
 

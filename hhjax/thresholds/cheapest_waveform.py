@@ -1,0 +1,302 @@
+"""`cheapest_waveform`: the current of least energy, of any shape, that switches the cell.
+
+With `a(u)` the threshold of the common factor of the samples `u`, the energy is minimised subject to
+`1 / a(u) >= 1`. That is nearly linear in `u`, and every shape tried gives a waveform that switches.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import minimize
+
+from .._util import progress as bars
+from .._util.errors import Error, InputError, Result, warn
+from .._util.summaries import quantity, readable
+from .._util.values import Rule, as_count, as_floats, as_scalar, enforce, finite, is_direct
+from ..engine import attractor, phase
+from ..engine.jobs import prepare
+from ..experiment.shapes import Pulse, Waveform
+from ..experiment.trial import Trial, require_trial, with_probe
+from ..trials.classify import MAX_STEPS, limits
+from . import slopes
+from .cheapest_pulse import MARGIN, CheapestPulse, cheapest_pulse
+from .problem import Problem, pose
+from .search import Goal
+from .solving import Found, Solver
+
+# The descent ends when a step gains less than this share of the first guess's energy.
+_LEAST_GAIN = 1e-5
+# A threshold is first sought within this share of its predicted change, and of itself.
+_DOUBT, _LEAST_DOUBT = 1.0, 1e-3
+# A shape that does not switch the cell at so many times its predicted size is given up.
+_STRONGEST = 4.0
+# Shapes that differ by less than this share have one threshold, to within its error.
+_ALIKE = 1e-6
+# The probe is averaged over so many points for each sample.
+_FINE = 64
+
+
+class CheapestWaveform(eqx.Module):
+    """The best waveform found, in the model's units.
+
+    Attributes:
+        trial: The trial with that `Waveform` as its probe, 0.01 % stronger than its threshold.
+        cost: The integral of the squared current, at the threshold.
+        solves: The number of solves, each pass for a gradient included.
+        converged: Whether the descent ended at a minimum.
+    """
+
+    trial: Trial
+    cost: float
+    solves: int
+    converged: bool
+
+    @readable
+    def __repr__(self) -> str:
+        probe: Any = self.trial.probe
+        peak = quantity(abs(probe.samples).max(), self.trial.model.units.get("current"))
+        doubt = "" if self.converged else ", not converged"
+        work = f"{self.solves} solves{doubt}"
+        return f"CheapestWaveform: cost {quantity(self.cost)}, peak {peak} ({work})"
+
+    def rectangle(self, *, points: int = 7) -> CheapestPulse:
+        """The pulse of least energy, of either sign and any size, that begins in the same window.
+
+        It lasts from 1/16 to half of the window. `cheapest_pulse` finds it, from so many `points`.
+        """
+        probe: Any = self.trial.probe
+        start, end, found = probe.onset, probe.last_breakpoint, []
+        longest, size = (end - start) / 2, abs(probe.samples).max()
+        for sign in (1, -1):
+            trial = with_probe(self.trial, Pulse(sign * size, start, longest, name=probe.name))
+            ranges = {
+                "probe.onset": (start, end - longest / 8),
+                "probe.duration": (longest / 8, longest),
+            }
+            try:
+                found.append(cheapest_pulse(trial, None, ranges, cost="energy", points=points))
+            except InputError as error:
+                if error.result != Result.no_switch:
+                    raise
+        if not found:
+            raise InputError("No rectangle in the window switches the cell.", Result.no_switch)
+        return min(found, key=lambda pulse: pulse.cost)
+
+
+class _Point(NamedTuple):
+    """A shape, with its threshold and the gradient of that one's logarithm."""
+
+    samples: np.ndarray
+    factor: float
+    error: float
+    gradient: np.ndarray
+
+    def scaled(self, by: float) -> "_Point":
+        return _Point(self.samples * by, self.factor / by, self.error / by, self.gradient / by)
+
+
+class _Shapes:
+    """The thresholds of shapes on one grid of times. Each search starts from the one before."""
+
+    def __init__(self, trial: Trial, times: np.ndarray, options: tuple[Any, ...]) -> None:
+        self.trial, self.times, self.options = trial, times, options
+        self.seen: dict[bytes, _Point | None] = {}
+        self.solves = 0
+        self._rest: Any = None
+
+    def posed(self, samples: np.ndarray, bracket: Any = None) -> Problem:
+        name = self.trial.probe and self.trial.probe.name
+        shape = Waveform(self.times - self.times[0], samples, onset=self.times[0], name=name)
+        trial = with_probe(self.trial, shape)
+        return pose(trial, "probe.amplitude", bracket, None, None, *self.options)
+
+    def _search(self, problem: Problem) -> tuple[Goal, Found]:
+        solver, goal = Solver(problem, prepare(problem.trial)), problem.goal.rows(1)
+        found = solver(solver.setup.job(problem.limits), goal)
+        self.solves += int(found.search.solves[0])
+        return goal, found
+
+    def _point(self, problem: Problem, goal: Goal, found: Found) -> _Point:
+        solver, search = Solver(problem, prepare(problem.trial)), found.search
+        elements = solver.setup.samples(problem.place.position)
+        gradient = slopes.explained(solver, solver.setup.job(problem.limits), goal, found, elements)
+        self.solves += 1
+        samples, factor = problem.trial.probe.samples, float(search.value[0])  # pyright: ignore
+        point = _Point(samples, factor, float(search.error[0]), gradient / factor)
+        self.seen[samples.tobytes()] = point
+        return point
+
+    def first(self, samples: np.ndarray) -> _Point:
+        """It raises if there is no threshold."""
+        goal, found = slopes.search(problem := self.posed(samples))
+        self.solves += int(found.search.solves[0])
+        self._rest = found.search.ends.attractors[0]
+        return self._point(problem, goal, found)
+
+    def __call__(self, samples: np.ndarray) -> _Point | None:
+        """None if the shape has no smooth threshold near its predicted one."""
+        if samples.tobytes() in self.seen:
+            return self.seen[samples.tobytes()]
+        size = np.linalg.norm(samples)
+        if not size > 0:
+            return None
+        alike = (x.scaled(size / np.linalg.norm(x.samples)) for x in self.seen.values() if x)
+        near = max(alike, key=lambda x: x.samples @ samples)
+        # The inverse of a threshold is about linear in the shape.
+        guess = near.factor / max(-near.gradient @ samples, 1 / _STRONGEST)
+        change = np.linalg.norm(samples - near.samples) / size
+        if change < _ALIKE:
+            return near
+        doubt = 1 + _DOUBT * change**2 + _LEAST_DOUBT
+        self.seen[samples.tobytes()] = None
+        for bracket in (
+            (guess / doubt, guess * doubt),
+            (0, guess * doubt**2),
+            (0, _STRONGEST * guess),
+        ):
+            goal, found = self._search(problem := self.posed(samples, bracket))
+            is_onset = not attractor.differ(found.search.ends.attractors[0], self._rest)[0]
+            if found.search.result[0] == Result.ok and is_onset:
+                try:
+                    return self._point(problem, goal, found)
+                except Error:
+                    return None
+        return None
+
+
+def _energy(times: np.ndarray) -> np.ndarray:
+    """The matrix of the integral of the square of lines through samples at these even times."""
+    beside = np.eye(times.size, k=1) + np.eye(times.size, k=-1)
+    return (times[1] - times[0]) / 6 * (beside + 2 * np.diag(beside.sum(axis=1)))
+
+
+def _averaged(trial: Trial, times: np.ndarray) -> np.ndarray:
+    """The probe's current round each time, so that a pulse between two is not missed."""
+    probe, step = trial.probe, times[1] - times[0]
+    assert probe
+    edges = np.linspace(times[0], times[-1], _FINE * (times.size - 1) + 1)
+    edges = np.union1d(edges, np.clip(probe.jumps(times[-1]), times[0], times[-1]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    charges = np.asarray(probe(middles), float) * np.diff(edges)
+    nearest = np.rint((middles - times[0]) / step).astype(int)
+    return np.bincount(nearest, charges, times.size) / step
+
+
+def _descend(
+    shapes: _Shapes, basis: np.ndarray, start: np.ndarray, limit: float, most: int, advance: Any
+) -> bool:
+    """SLSQP, in coordinates whose square is the energy. Says whether it converged."""
+    size = np.linalg.norm(start)
+    first = shapes.first(basis @ start)
+    basis, start = basis * first.factor * size, start / size
+    shapes.seen[(basis @ start).tobytes()] = first.scaled(first.factor)
+
+    def excess(z: np.ndarray) -> float:
+        point = shapes(basis @ z)
+        return 1 / point.factor - 1 if point else -1.0
+
+    def slope(z: np.ndarray) -> np.ndarray:
+        # A step to a shape with no threshold is shortened, and then its slope is not used.
+        point = shapes(basis @ z) or first.scaled(first.factor)
+        return -point.gradient @ basis / point.factor
+
+    rules: list[Any] = [{"type": "ineq", "fun": excess, "jac": slope}]
+    if limit < np.inf:
+        both = np.vstack([basis, -basis]) / limit
+        rules.append({"type": "ineq", "fun": lambda z: 1 - both @ z, "jac": lambda z: -both})
+    options = {"options": {"maxiter": most, "ftol": _LEAST_GAIN}, "callback": lambda _: advance(1)}
+    found = minimize(
+        lambda z: (z @ z / 2, z), start, (), "SLSQP", True, constraints=rules, **options
+    )
+    return bool(found.success and shapes(basis @ found.x))
+
+
+def cheapest_waveform(
+    trial: Trial,
+    window: Any,
+    *,
+    samples: int = 65,
+    limit: float | None = None,
+    balanced: bool = False,
+    max_iterations: int = 100,
+    progress: bool | None = None,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> CheapestWaveform:
+    """The current of least energy within a window that switches the cell, in place of the probe.
+
+    It descends from the probe's own shape, on the gradient of the threshold by every sample. The
+    minimum may be a local one, so try probes at other times and of the other sign.
+
+    ```python
+    trial = hh.Trial(hh.models.HodgkinHuxley(), hh.Step(8) + hh.Pulse(3, 58, 3), t1=200)
+    hh.cheapest_waveform(trial, (50, 66)).cost  # 0.85
+    ```
+
+    Args:
+        trial: The experiment. Some multiple of its probe, within the window, must switch the cell.
+        window: The start and the end of the waveform.
+        samples: Their number. They are evenly spaced, ends included, and joined by lines.
+        limit: The largest size that the current may have.
+        balanced: Whether its net charge must be zero.
+        max_iterations: The most steps of the descent.
+        progress: Whether to show them. By default, for long work in a terminal or a notebook.
+        t_max: As in `threshold`; so is `max_steps`.
+
+    Raises:
+        Error: If the first guess never switches the cell, or no waveform within `limit` is found.
+
+    Warns:
+        UserWarning: If the descent has not converged. The waveform still switches the cell.
+    """
+    require_trial(trial)
+    if trial.probe is None:
+        raise InputError(
+            "The trial needs a probe, such as a Pulse in the window, as a first guess."
+        )
+    if not is_direct((trial, window, limit)):
+        raise InputError("cheapest_waveform cannot run under jit, vmap or grad.")
+    ends, limit = (
+        as_floats("window", window),
+        as_scalar("limit", np.inf if limit is None else limit),
+    )
+    if ends.shape != (2,):
+        raise InputError(f"window must be (start, end), but is {window!r}.")
+    inside = trial.t0 <= ends[0] <= trial.t1 and ends[0] < ends[1]
+    enforce([
+        finite("window", ends),
+        Rule(inside, "window", ends, "must start between t0 and t1, and end later"),
+        Rule(limit > 0, "limit", limit, "must be positive"),
+    ])  # fmt: skip
+    times = np.linspace(*ends, as_count("samples", samples, 2))
+    most, energy = as_count("max_iterations", max_iterations), _energy(times)
+    guess = _averaged(phase.resolve(trial, limits(trial, 1e-8, max_steps, t_max)), times)
+    basis = null_space(energy.sum(axis=0)[None]) if balanced else np.eye(times.size)
+    basis = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ energy @ basis)).T
+    start = basis.T @ energy @ guess
+    if start @ start <= 1e-12 * (guess @ energy @ guess):
+        kind = "no current that varies" if balanced else "no current"
+        raise InputError(f"The probe gives the first guess, but has {kind} within the window.")
+    shapes = _Shapes(trial, times, (1e-6, None, t_max, max_steps))
+    with bars.bar(progress, None, "steps") as advance:
+        converged = _descend(shapes, basis, start, limit / (1 + 3 * MARGIN), most, advance)
+    points = [x for x in shapes.seen.values() if x]
+    sizes = [x.factor * (1 + MARGIN) + x.error for x in points]
+    peaks = [size * abs(x.samples).max() for size, x in zip(sizes, points, strict=True)]
+    if min(peaks) > limit:
+        raise Error(
+            f"No waveform was found that switches the cell within limit={limit:g}; the lowest peak "
+            f"was {min(peaks):.4g}. Raise limit=, widen the window, or start from another probe.",
+            Result.no_convergence,
+        )
+    costs = [x.factor**2 * (x.samples @ energy @ x.samples) for x in points]
+    best = int(np.argmin(np.where(np.array(peaks) <= limit, costs, np.inf)))
+    if not converged:
+        warn(
+            "The descent did not converge. This is the cheapest waveform that it met. Raise "
+            "max_iterations=, or call again with its trial."
+        )
+    found = shapes.posed(sizes[best] * points[best].samples).trial
+    return CheapestWaveform(found, np.float64(costs[best]), shapes.solves, converged)

@@ -1,0 +1,114 @@
+"""`susceptibility`: when a cell is vulnerable to charge."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._util.arrays import real
+from .._util.errors import InputError
+from .._util.labels import labelled, per
+from .._util.values import Rule, as_floats, enforce, evolve, finite, is_direct
+from ..engine.jobs import TANGENT_RESOLUTION, prepare
+from ..experiment.shapes import Waveform
+from ..experiment.trial import Trial, unit
+from ..trials.classify import MAX_STEPS
+from ..trials.run import Run
+from . import slopes
+from .problem import Problem, check_ends, pose
+from .solving import Solver
+from .threshold import threshold
+
+# A charge is injected within this share of the trial's length, or so many roundings of the time.
+_BRIEF, _ROUNDINGS = 1e-7, 64
+
+
+def _with_kicks(trial: Trial, times: np.ndarray, width: float, heights: Any) -> Trial:
+    """The trial with a narrow triangle of current at each time. Its probe stays the same."""
+    knots = (times[:, None] - trial.t0 + width * np.array([0, 0, 1])).ravel()
+    kicks = Waveform(knots, (heights[:, None] * np.array([0, 1, 0])).ravel(), onset=trial.t0)
+    stimulus = kicks if trial.stimulus is None else trial.stimulus + kicks
+    return evolve(trial, stimulus=stimulus)
+
+
+def _at_boundary(problem: Problem, kicked: Trial) -> tuple[float, np.ndarray]:
+    """The search needs no kicks, which would only slow it."""
+    goal, found = slopes.search(problem)
+    solver = Solver(problem._replace(trial=kicked), prepare(kicked))
+    jobs = solver.setup.job(problem.limits).having(resolution=TANGENT_RESOLUTION)
+    heights = solver.setup.samples(len(kicked.parts) - 1)[1::3]
+    return found.search.value[0], slopes.explained(solver, jobs, goal, found, heights)
+
+
+def susceptibility(
+    trial: Trial,
+    name: str,
+    bracket: Any,
+    ts: Any,
+    *,
+    when: Callable[[Run], Any] | None = None,
+    rtol: float = 1e-6,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """How far a threshold moves for a unit of charge injected at each time, from one backward pass.
+
+    The charge comes on top of the trial's stimuli, with the searched number at its threshold. Where
+    the value is large the cell is vulnerable. A stimulus that is timed by a `Phase` moves with the
+    spikes that the charge shifts.
+
+    ```python
+    found = hh.susceptibility(trial, "amplitude", (0, 5), np.linspace(1400, 2200, 161))
+    hh.plot.susceptibility(found)
+    ```
+
+    Args:
+        trial: The experiment.
+        name: The number to search.
+        bracket: As in `threshold`; so are the options.
+        ts: The times, from `t0` on.
+
+    Returns:
+        `susceptibility` along `time`, in the threshold's unit for a unit of current times time; and
+        the `threshold` itself.
+    """
+    problem = pose(trial, name, bracket, when, None, rtol, None, t_max, max_steps)
+    if not is_direct((problem, ts)):
+        raise InputError("A dataset cannot be built under jit, vmap or grad. Transform threshold.")
+    if trial.model._traits.no_current:
+        raise InputError(trial.model._traits.no_current)
+    ts = np.atleast_1d(as_floats("ts", ts))
+    if ts.ndim != 1 or not ts.size:
+        raise InputError(f"ts must be a 1-D array of times, but has shape {ts.shape}.")
+    early = Rule(ts.min() >= trial.t0, "Every time in ts", ts.min(), "cannot be before t0")
+    enforce([finite("Every time in ts", abs(ts).max()), early])
+    check_ends(problem)
+    times, order = np.unique(ts, return_inverse=True)
+    least = _ROUNDINGS * np.finfo(real()).eps * max(abs(times).max(), abs(trial.t0))
+    width = max(_BRIEF * (trial.t1 - trial.t0), least)
+    apart = np.diff(times, prepend=-np.inf) > 2 * width
+    times, order = times[apart], (np.cumsum(apart) - 1)[order]
+    none = np.zeros(times.size)
+    if when is None:
+        value, change = _at_boundary(problem, _with_kicks(trial, times, width, none))
+    else:
+        options = {"when": when, "rtol": rtol, "t_max": t_max, "max_steps": max_steps}
+
+        def search(heights: Any) -> Any:
+            kicked = _with_kicks(trial, times, width, heights)
+            return threshold(kicked, name, bracket, **options).value
+
+        value, change = threshold(trial, name, bracket, **options).value, jax.grad(search)(none)
+    units, own = trial.model.units, unit(trial, problem.place)
+    charge = (
+        " ".join(units[key] for key in ("current", "t")) if {"current", "t"} <= {*units} else ""
+    )
+    label = {"long_name": f"change in {name} per charge", **labelled(charge and per(own, charge))}
+    data = {
+        "susceptibility": ("time", np.asarray(change, float)[order] / (width / 2), label),
+        "threshold": ((), np.float64(value), {"long_name": name, **labelled(own)}),
+    }
+    coords = {"time": ("time", ts, labelled(units.get("t", "")))}
+    return xr.Dataset(data, coords, {"model": type(trial.model).__name__})
