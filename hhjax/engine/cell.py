@@ -68,7 +68,7 @@ class Cell:
         t: Scalar,
         current: Scalar,
         y: State,
-        scalars: Float[Array, " scalar"],
+        scalars: Float[Any, " scalar"],
         entries: Float[Array, " entry"],
     ) -> list[Array]:
         """The rates, and the gauge if there is one."""

@@ -131,7 +131,7 @@ class _Puller:
         def by_tangents() -> Gradients:
             count = len(self.elements)
             size = min(count, _CPU_TANGENTS if is_cpu(platform) else _DEVICE_TANGENTS)
-            parts = np.resize(np.int32(self.elements), (-(-count // size), size))
+            parts = np.resize(np.array(self.elements, np.int32), (-(-count // size), size))
             found = lax.map(lambda x: self._by_tangents(question, table, x).T, parts)
             return found.reshape(parts.size, -1)[:count].T
 

@@ -97,7 +97,7 @@ def _growth(error: Lanes) -> Lanes:
 RODAS5P = Method(np.array([_ADVANCE[-1] + _P, _Q - _P, _R - _Q, -_R]), _growth)
 
 
-def combine(weights: Any, stages: Float[Array, "stage *rest"]) -> Float[Array, "*rest"]:
+def combine(weights: Any, stages: Float[Any, "stage *rest"]) -> Float[Array, "*rest"]:
     """A weighted sum of the first stages, spelt out so that it can be part of one kernel."""
     return functools.reduce(operator.add, (weights[j] * stages[j] for j in range(len(weights))))
 

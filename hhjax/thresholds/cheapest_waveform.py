@@ -1,9 +1,10 @@
 """`cheapest_waveform`: the current of least energy, of any shape, that switches the cell.
 
-With `a(u)` the threshold of the common factor of the samples `u`, the energy is minimised subject to
+With `a(u)` the threshold of the samples' common factor, the energy is minimised subject to
 `1 / a(u) >= 1`. That is nearly linear in `u`, and every shape tried gives a waveform that switches.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -107,8 +108,8 @@ class _Shapes:
         self._rest: Any = None
 
     def posed(self, samples: np.ndarray, bracket: Any = None) -> Problem:
-        name = self.trial.probe and self.trial.probe.name
-        shape = Waveform(self.times - self.times[0], samples, onset=self.times[0], name=name)
+        name, start = self.trial.probe and self.trial.probe.name, self.times[0]
+        shape = Waveform(times=self.times - start, samples=samples, onset=start, name=name)
         trial = with_probe(self.trial, shape)
         return pose(trial, "probe.amplitude", bracket, None, None, *self.options)
 
@@ -139,10 +140,10 @@ class _Shapes:
         """None if the shape has no smooth threshold near its predicted one."""
         if samples.tobytes() in self.seen:
             return self.seen[samples.tobytes()]
-        size = np.linalg.norm(samples)
+        size = float(np.linalg.norm(samples))
         if not size > 0:
             return None
-        alike = (x.scaled(size / np.linalg.norm(x.samples)) for x in self.seen.values() if x)
+        alike = (x.scaled(size / math.hypot(*x.samples)) for x in self.seen.values() if x)
         near = max(alike, key=lambda x: x.samples @ samples)
         # The inverse of a threshold is about linear in the shape.
         guess = near.factor / max(-near.gradient @ samples, 1 / _STRONGEST)
@@ -258,10 +259,8 @@ def cheapest_waveform(
         )
     if not is_direct((trial, window, limit)):
         raise InputError("cheapest_waveform cannot run under jit, vmap or grad.")
-    ends, limit = (
-        as_floats("window", window),
-        as_scalar("limit", np.inf if limit is None else limit),
-    )
+    ends = as_floats("window", window)
+    limit = float(as_scalar("limit", np.inf if limit is None else limit))
     if ends.shape != (2,):
         raise InputError(f"window must be (start, end), but is {window!r}.")
     inside = trial.t0 <= ends[0] <= trial.t1 and ends[0] < ends[1]
@@ -270,7 +269,7 @@ def cheapest_waveform(
         Rule(inside, "window", ends, "must start between t0 and t1, and end later"),
         Rule(limit > 0, "limit", limit, "must be positive"),
     ])  # fmt: skip
-    times = np.linspace(*ends, as_count("samples", samples, 2))
+    times = np.linspace(ends[0], ends[1], as_count("samples", samples, 2))
     most, energy = as_count("max_iterations", max_iterations), _energy(times)
     guess = _averaged(phase.resolve(trial, limits(trial, 1e-8, max_steps, t_max)), times)
     basis = null_space(energy.sum(axis=0)[None]) if balanced else np.eye(times.size)

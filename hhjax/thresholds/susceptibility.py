@@ -28,7 +28,8 @@ _BRIEF, _ROUNDINGS = 1e-7, 64
 def _with_kicks(trial: Trial, times: np.ndarray, width: float, heights: Any) -> Trial:
     """The trial with a narrow triangle of current at each time. Its probe stays the same."""
     knots = (times[:, None] - trial.t0 + width * np.array([0, 0, 1])).ravel()
-    kicks = Waveform(knots, (heights[:, None] * np.array([0, 1, 0])).ravel(), onset=trial.t0)
+    samples = (heights[:, None] * np.array([0, 1, 0])).ravel()
+    kicks = Waveform(times=knots, samples=samples, onset=trial.t0)
     stimulus = kicks if trial.stimulus is None else trial.stimulus + kicks
     return evolve(trial, stimulus=stimulus)
 
