@@ -188,6 +188,23 @@ def large(out: Path) -> Iterator[Row]:
     yield Row("  time over that of a hundred thousand", big["seconds"] / small["seconds"], "<=", 11)
 
 
+def large_cells(out: Path) -> Iterator[Row]:
+    def times(compartments: int, *simulators: str) -> list[float]:
+        exact = isolated("large_cells.reference", compartments)
+        return [
+            isolated("large_cells.run", x, compartments, exact)["rungs"][-1][1] for x in simulators
+        ]
+
+    peer, *ours = times(0, "Myokit", "simulate", "sweep")
+    for name, own in zip(("vmap(simulate)", "sweep, with outcomes"), ours, strict=True):
+        yield Row(f"40 states: Myokit over {name}", peer / own, ">=", 3, f"{own:.2g} ms a trial")
+    peer, own = times(25, "Myokit", "simulate")
+    yield Row("A cable of 100 states: hhjax over Myokit", own / peer, "<=", 3, f"{own:.0f} ms")
+    short, long = (isolated("large_cells.growth", x, HHJAX_CACHE="0") for x in (25, 250))
+    detail = f"first calls {short['first']:.0f} and {long['first']:.0f} s"
+    yield Row("  1,000 states over 100", long["run"] / short["run"], "<=", 15, detail)
+
+
 def float32(out: Path) -> Iterator[Row]:
     found = isolated("ours.single_precision", cores=None, JAX_ENABLE_X64="0")
     detail = (
@@ -233,6 +250,7 @@ PARTS = {
         startup,
         experiments,
         large,
+        large_cells,
         stored_thresholds,
         float32,
         gpu,

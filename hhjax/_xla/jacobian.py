@@ -1,13 +1,15 @@
 """What a scalar jaxpr says about its own derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from .scalars import bind
+from .scalars import REARRANGING, bind
+
+_LINEAR = {"add", "sub", "neg", *REARRANGING}
 
 
 def _is_float(var: Any) -> bool:
@@ -57,6 +59,21 @@ def _push(equation: Any, operands: list[Any], column: dict[Any, Any]) -> None:
 
     _, results = jax.jvp(apply, ({i: operands[i] for i in moving},), (moving,))
     column.update((v, x) for v, x in zip(equation.outvars, results, strict=True) if _is_float(v))
+
+
+def is_affine(jaxpr: Any, arguments: Iterable[int]) -> list[bool]:
+    """For each output, whether it is surely linear in some arguments, apart from a constant."""
+    degrees = {id(jaxpr.invars[i]): 1 for i in arguments}
+    for equation in jaxpr.eqns:
+        own, name = [degrees.get(id(var), 0) for var in equation.invars], equation.primitive.name
+        linear = (
+            name in _LINEAR or (name == "mul" and not all(own)) or (name == "div" and not own[1])
+        )
+        linear |= name == "convert_element_type" and _is_float(equation.outvars[0])
+        linear |= name == "select_n" and not own[0]
+        degree = max(own, default=0) * (1 if linear else 2)
+        degrees.update((id(var), min(degree, 2)) for var in equation.outvars)
+    return [degrees.get(id(var), 0) < 2 for var in jaxpr.outvars]
 
 
 def reached(jaxpr: Any, argument: int) -> list[int]:

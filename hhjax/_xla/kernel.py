@@ -24,13 +24,22 @@ from jax.interpreters import mlir
 
 from .fusion import identity, once
 from .jacobian import evaluate
+from .scalars import ELEMENTWISE, REARRANGING, primitives
 
 T = TypeVar("T")
 
 # XLA hands a reduction of so many elements to a library.
 _LARGEST_REDUCTION = 4096
 
+# What XLA's single-kernel emitter is known to handle.
+_SIMPLE = ELEMENTWISE | {*REARRANGING, "jit", "custom_jvp_call", "dynamic_slice", "gather", "iota"}
+_SIMPLE |= {"hhjax_once"}
+
 _MARK = "xla_cpu_small_call"
+
+
+def can_hold(jaxpr: Any) -> bool:
+    return _SIMPLE.issuperset(primitives(jaxpr))
 
 
 def _lower_mark(context: Any, value: Any) -> list[Any]:

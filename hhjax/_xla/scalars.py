@@ -9,7 +9,7 @@ all its inputs: slower, and never wrong.
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,8 +22,11 @@ from .._util.values import is_traced
 from .fusion import once
 from .powers import power
 
-# Arrays larger than this are tables or weights: splitting them would only bloat the program.
+# An array with more elements than this, and than twice the function's arguments, is a table or
+# weights: splitting it would only bloat the program.
 _LARGEST_SPLIT = 64
+# A fixed matrix is multiplied out if its rows hold no more entries than this on average.
+_SPARSE_ROW = 8
 
 ELEMENTWISE = {
     "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
@@ -177,13 +180,43 @@ def _is_plain_indexing(equation: Any) -> bool:
     return not fills and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
-def _rewrite(equation: Any, operands: list[Any]) -> list[Any]:
+def _accumulated(equation: Any, operands: Sequence[Any]) -> np.ndarray:
+    """`x.at[known].add(y)`. Its transpose, run on serial numbers, says where each update goes."""
+    cells, updates = _split(operands[0]).copy(), _split(operands[2])
+    serials = np.arange(1.0, cells.size + 1).reshape(cells.shape)
+    with jax.ensure_compile_time_eval():
+        zeros, nothing = (jnp.zeros(x.shape) for x in (cells, updates))
+        pull = jax.vjp(lambda x: bind(equation, [zeros, _join(operands[1]), x])[0], nothing)[1]
+        places = np.asarray(pull(jnp.asarray(serials, zeros.dtype))[0]).astype(int)
+    for place, update in zip(places.flat, updates.flat, strict=True):
+        if place:
+            cells.flat[place - 1] = cells.flat[place - 1] + update
+    return cells
+
+
+def _product(equation: Any, operands: Sequence[Any]) -> np.ndarray | None:
+    """That of a fixed sparse matrix and a vector."""
+    matrix, vector = operands
+    plain = equation.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
+    if not (plain and np.ndim(matrix) == 2 and np.ndim(vector) == 1 and _is_known(matrix)):
+        return None
+    matrix, vector = np.asarray(_join(matrix)), _split(vector)
+    if np.count_nonzero(matrix) > _SPARSE_ROW * len(matrix):
+        return None
+    zero = np.zeros((), equation.outvars[0].aval.dtype)
+    sums = [sum((row[j] * vector[j] for j in np.flatnonzero(row)), zero) for row in matrix]
+    return _cells(sums, (len(matrix),))
+
+
+def _rewrite(largest: int, equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         inner = params["jaxpr"]
-        return _interpret(inner.jaxpr, inner.consts, operands)
+        return _interpret(inner.jaxpr, inner.consts, operands, functools.partial(_rewrite, largest))
+    if name == "dot_general" and (product := _product(equation, operands)) is not None:
+        return [product]
     sizes = [var.aval.size for var in (*equation.invars, *equation.outvars)]
-    if min(sizes, default=0) > 0 and max(sizes) <= _LARGEST_SPLIT:
+    if min(sizes, default=0) > 0 and max(sizes) <= largest:
         if name in REARRANGING:
             result = REARRANGING[name](*map(_split, operands), **params)
             return result if equation.primitive.multiple_results else [result]
@@ -195,6 +228,8 @@ def _rewrite(equation: Any, operands: list[Any]) -> list[Any]:
             return [_elementwise(equation, operands)]
         if name in _REDUCING and len(params["axes"]) == equation.invars[0].aval.ndim:
             return [functools.reduce(_REDUCING[name], _split(operands[0]).flat)]
+        if name == "scatter-add" and _is_known(operands[1]) and not exact:
+            return [_accumulated(equation, operands)]
         if name in _INDEXING and _is_plain_indexing(equation):
             moved = _indexed(equation, operands)
             if moved is not None:
@@ -202,9 +237,7 @@ def _rewrite(equation: Any, operands: list[Any]) -> list[Any]:
     return bind(equation, [_join(operand) for operand in operands])
 
 
-def _interpret(
-    jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], rule: Any = _rewrite
-) -> list[Any]:
+def _interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], rule: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
     def read(var: Any) -> Any:
@@ -217,11 +250,25 @@ def _interpret(
     return [read(var) for var in jaxpr.outvars]
 
 
+def pruned(jaxpr: Any, outputs: Iterable[int]) -> Any:
+    """With only some outputs, and only the equations that lead to them."""
+    outvars, kept = [jaxpr.outvars[i] for i in outputs], []
+    needed = {id(var) for var in outvars}
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(id(var) in needed for var in equation.outvars):
+            kept.append(equation)
+            needed.update(map(id, equation.invars))
+    info = jaxpr.debug_info._replace(result_paths=None)
+    return jaxpr.replace(outvars=outvars, eqns=kept[::-1], debug_info=info)
+
+
 def scalar_jaxpr(function: Callable[..., Sequence[Any]], *arguments: Any) -> Any:
     """The closed jaxpr of a function from scalars to scalars, without the arrays in between."""
     traced = jax.make_jaxpr(function)(*arguments)
+    rule = functools.partial(_rewrite, max(_LARGEST_SPLIT, 2 * len(traced.jaxpr.invars)))
 
     def rewritten(*arguments: Any) -> list[Any]:
-        return [_join(out) for out in _interpret(traced.jaxpr, traced.consts, arguments)]
+        return [_join(out) for out in _interpret(traced.jaxpr, traced.consts, arguments, rule)]
 
-    return jax.make_jaxpr(rewritten)(*arguments)
+    found = jax.make_jaxpr(rewritten)(*jax.tree.leaves(arguments))
+    return found.replace(jaxpr=pruned(found.jaxpr, range(len(found.jaxpr.outvars))))

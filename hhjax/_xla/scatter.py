@@ -1,9 +1,15 @@
 """Indexing that one kernel can hold. It cannot scatter, so there the lanes write in turn."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped
+
+# A sum of more terms than this is a loop over blocks of so many.
+_MOST_TERMS, _BLOCK = 48, 8
 
 
 def first(flags: Bool[Array, " lane"]) -> Int[Array, ""]:
@@ -13,6 +19,36 @@ def first(flags: Bool[Array, " lane"]) -> Int[Array, ""]:
 
 def pick(array: Shaped[Array, "row *rest"], index: Int[Array, ""]) -> Shaped[Array, "*rest"]:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def total(term: Callable[..., Array], *arrays: Array, axes: Sequence[int] = (0, 0)) -> Array:
+    """The sum of a `term` of the arrays' slices along some `axes`, which is no reduction to XLA."""
+    count = arrays[0].shape[axes[0]]
+    whole = count - count % _BLOCK if count > _MOST_TERMS else 0
+
+    def block(start: Any, length: int) -> Any:
+        parts = (
+            lax.dynamic_slice_in_dim(x, start, length, a) if whole else x
+            for x, a in zip(arrays, axes, strict=False)
+        )
+        slices = [
+            [lax.index_in_dim(x, j, a, False) for j in range(length)]
+            for x, a in zip(parts, axes, strict=False)
+        ]
+        return sum(map(term, *slices))
+
+    if not whole:
+        return block(0, count)
+    start = block(0, _BLOCK) + block(whole, count - whole)
+    return lax.fori_loop(1, whole // _BLOCK, lambda i, x: x + block(i * _BLOCK, _BLOCK), start)
+
+
+def row_sum(array: Shaped[Array, "row *rest"]) -> Shaped[Array, "*rest"]:
+    return total(lambda row: row, array)
+
+
+def put(array: Shaped[Array, "row *rest"], rows: Array, start: Int[Array, ""]) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
 
 
 def write(

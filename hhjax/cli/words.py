@@ -115,23 +115,26 @@ def find_model(word: str, **loading: Any) -> "Model":
     """A built-in model by its name, or else a file."""
     import hhjax as hh
 
+    loading = {name: value for name, value in loading.items() if value is not None}
     key = word.lower().replace("-", "").replace("_", "")
     for name, kind in MODELS.items():
         if key in (name, kind.lower()):
-            if any(value is not None for value in loading.values()):
+            if loading:
                 raise InputError(
-                    "--current, --voltage and --spike-level are for a model's file. "
-                    "A constant current is --step."
+                    "--current, --voltage, --spike-level, --temperature and --no-noise are for a "
+                    "model's file. A constant current is --step."
                 )
             return getattr(hh.models, kind)()
     if "." not in word and "/" not in word:
-        raise unknown("model", word, [*MODELS, "an .ode or .cellml file"])
+        raise unknown("model", word, [*MODELS, "an .ode, .cellml or .nml file"])
     return hh.load_model(word, **loading)
 
 
 def _model(given: dict[str, Any]) -> "Model":
     cache.allow(given.pop("cache"))
-    loading = {name: given.pop(name) for name in ("current", "voltage", "spike_level")}
+    names = ("current", "voltage", "spike_level", "temperature")
+    loading = {name: given.pop(name) for name in names}
+    loading["noise"] = False if given.pop("no_noise") else None
     return find_model(given.pop("model"), **loading)
 
 
@@ -164,6 +167,8 @@ _MODEL_OPTIONS = (
     click.option("--current", help="In a model's file: the parameter that a stimulus is added to."),
     click.option("--voltage", help="In a model's file: the membrane potential.  [default: first]"),
     click.option("--spike-level", type=float, help="For a model's file.  [default: -10]"),
+    click.option("--temperature", type=float, help="For a NeuroML cell, in degrees Celsius."),
+    click.option("--no-noise", is_flag=True, help="Set the noise in an .ode file to zero."),
     click.option(
         "--set", "settings", type=_SETTING, multiple=True, help="Set g_Na=0, y0.r=0.5, ..."
     ),

@@ -107,7 +107,7 @@ class System:
         def linear(row: Any, directions: Any, entries: Any) -> Any:
             def rates(row: Any) -> Any:
                 y, scalars = jnp.split(row[Y0:-1], [own.size])
-                return own.evaluate(row[T0], row[-1], y, scalars, entries)[0]
+                return own.evaluate("rates", row[T0], row[-1], y, scalars, entries)
 
             return jax.vmap(lambda v: jax.jvp(rates, (row,), (v,)), 0, (None, 1))(directions)
 
@@ -255,6 +255,11 @@ def pose(model: Model, current: Scalar, y0: Any = None) -> System:
     stimulus = None if model._traits.no_current and not current else Step(current, t0)
     trial = Trial(model, stimulus, t0=t0, t1=t0 + 1, y0=y0)
     require_trial(trial)
+    if cell.read(model)[0].resets:
+        raise InputError(
+            f"{type(model).__name__} has resets, and this analysis needs a smooth flow. simulate, "
+            "classify, sweep and the thresholds take such a cell."
+        )
     scale = np.where(trial.y0 != 0, np.abs(trial.y0), 1.0)
     scale[voltage_index(model)] = magnitude(trial)
     system = System(trial, scale, np.zeros((0, scale.size)))

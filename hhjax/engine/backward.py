@@ -20,14 +20,14 @@ from .._xla.kernel import as_one_kernel
 from .._xla.scalars import primitives
 from .._xla.scatter import pick, write
 from ..solver.linearisation import Lanes, States
-from ..solver.polynomial import horner
-from ..solver.rosenbrock import combine
-from ..solver.stepping import Counts, Status
+from ..solver.rosenbrock import dense_output
+from ..solver.stepping import Counts, Status, crossing_speed
 from . import chunk, report, samples
 from .chunk import Plan, Target
 from .jobs import LEVEL, T1
-from .protocol import Progress, Protocol, equations
+from .protocol import Progress, Protocol
 from .report import Report
+from .samples import Steps
 
 CHECKPOINTS = 8192
 """Half of them serve the first pass. A run with fewer steps than that is made only once."""
@@ -80,7 +80,7 @@ class _Smooth(NamedTuple):
 
     t: Lanes
     y: States
-    stages: Array
+    step: Steps
 
 
 def _attempt(plan: Plan, protocol: Protocol, now: Progress, entries: Any = None) -> Any:
@@ -89,9 +89,9 @@ def _attempt(plan: Plan, protocol: Protocol, now: Progress, entries: Any = None)
     if entries is not None:
         stretch = stretch._replace(args=[stretch.args[0], entries, *stretch.args[2:]])
     yes = jnp.ones(1, bool)
-    target = Target([stretch], outlook, protocol(LEVEL), job.limits.rtol, yes, yes[0])
-    stepper, stride = chunk.attempter(plan, protocol, now, target)(now.stepper, stretch)
-    return stepper, stride, target, owner
+    target = Target([stretch], outlook, protocol(LEVEL), job.limits.rtol, yes, ~yes, yes[0])
+    stepper, step = chunk.attempter(plan, protocol, now, target)(now.stepper, stretch)
+    return stepper, step, target, owner
 
 
 def _forward(plan: Plan, protocol: Protocol, point: _Point) -> _Point:
@@ -124,45 +124,36 @@ def _through_samples(
     protocol: Protocol,
     weights: Array,
     count: Index,
-    start: tuple[Lanes, States, Lanes],
-    step: _Smooth,
+    after: Lanes,
+    step: Steps,
     pulled: _Pulled,
-) -> tuple[_Pulled, _Smooth]:
-    """Take in the samples of a step from a time and a state, which are those after a third value.
+) -> tuple[_Pulled, Steps]:
+    """Take in the samples of a step, which are those `after` a time; and the gradient by it."""
+    job = protocol.job
 
-    The gradient by its `start` is given as that of `pulled`.
-    """
-    (t, y, after), job = start, protocol.job
-
-    def sample(t: Lanes, y: States, step: _Smooth, place: Lanes) -> States:
-        length = step.t - t
+    def sample(step: Steps, place: Lanes) -> States:
+        t, length = step.times[0], step.times[1] - step.times[0]
         x = jnp.where(length > 0, (place - t) / jnp.where(length > 0, length, 1.0), 0.0)
-        powers = plan.method.powers.astype(x.dtype)[..., None]
-        return y + combine((x * horner(list(powers), x))[:, None], step.stages)  # pyright: ignore
+        return dense_output(plan.method, step.y, step.stages, x)
 
-    def is_due(carry: tuple[_Pulled, _Smooth]) -> Any:
+    def is_due(carry: tuple[_Pulled, Steps]) -> Any:
         index = carry[0].unread - 1
         return (index >= 0) & (samples.places(protocol, index[None], count) > after)[0]
 
-    def one(carry: tuple[_Pulled, _Smooth]) -> tuple[_Pulled, _Smooth]:
+    def one(carry: tuple[_Pulled, Steps]) -> tuple[_Pulled, Steps]:
         (so_far, by_step), index = carry, carry[0].unread - 1
         place, to_parameters = jax.vjp(
             lambda x: samples.places(protocol.moved(x), index[None], count), job.parameters
         )
-        dt, dy, more, by_place = jax.vjp(sample, t, y, step, place)[1](
-            pick(weights, index)[:, None]
-        )
+        more, by_place = jax.vjp(sample, step, place)[1](pick(weights, index)[:, None])
         listed = jnp.where(job.sampling == samples.Sampling.table, by_place, 0.0)
         return so_far._replace(
-            t=so_far.t + dt,
-            y=so_far.y + dy,
             parameters=so_far.parameters + to_parameters(by_place)[0],
             table=_added(so_far.table, job.times + index, listed),
             unread=index,
         ), jax.tree.map(jnp.add, by_step, more)
 
-    empty = pulled._replace(t=jnp.zeros_like(t), y=jnp.zeros_like(y))
-    return lax.while_loop(is_due, one, (empty, _Smooth(pulled.t, pulled.y, 0 * step.stages)))
+    return lax.while_loop(is_due, one, (pulled, jax.tree.map(jnp.zeros_like, step)))
 
 
 def _backward(
@@ -182,20 +173,20 @@ def _backward(
 
         own = protocol.moved(parameters)._replace(tap=nudged)
         now = point.now._replace(stepper=before._replace(t=t, y=y))
-        after, stride, target, owner = _attempt(plan, own, now, entries)
+        after, step, target, owner = _attempt(plan, own, now, entries)
         pause = report.pause(after, V, target.level, target.active, owner)
-        return _Smooth(after.t, after.y, stride.stages), (after, pause, places)
+        return _Smooth(after.t, after.y, step), (after, pause, places)
 
     primals = (before.t, before.y, protocol.job.parameters, entries)
     looked_up = jax.eval_shape(lambda: protocol.lookups(point.now))
     zeros = [jnp.zeros(x.shape, before.t.dtype) for x in looked_up]
-    step, pull, (after, pause, places) = jax.vjp(smooth, *primals, zeros, has_aux=True)
+    found, pull, (after, pause, places) = jax.vjp(smooth, *primals, zeros, has_aux=True)
     taken = samples.accepted(after) > samples.accepted(before)
 
     spike, number = report.spiked(protocol.job, point.report, pause), point.report.spike_count
     spike &= number < len(weights.spike_times)
     delay = jnp.where(spike, pick(weights.spike_times, number[0]), 0.0)
-    rise = jnp.where(spike, delay / after.velocity[V], 0.0)
+    rise = jnp.where(spike, delay / crossing_speed(after, V), 0.0)
     pulled = pulled._replace(
         t=pulled.t + delay,
         y=pulled.y - (np.arange(len(before.y)) == V)[:, None] * rise,
@@ -203,11 +194,11 @@ def _backward(
     )
 
     since = jnp.where(taken, jnp.where(samples.accepted(before) > 0, before.t, -np.inf), np.inf)
-    start = (before.t, before.y, since)
-    sampled, by_step = _through_samples(plan, protocol, weights.samples, count, start, step, pulled)
-    t, y, parameters, entries, nudges = pull(by_step)
+    step = (since, found.step, pulled)
+    sampled, by_step = _through_samples(plan, protocol, weights.samples, count, *step)
+    t, y, parameters, entries, nudges = pull(_Smooth(pulled.t, pulled.y, by_step))
     # An attempt that was not taken changes nothing, and its stages may be NaN.
-    t, y = select(taken, (t + sampled.t, y + sampled.y), (pulled.t, pulled.y))
+    t, y = select(taken, (t, y), (pulled.t, pulled.y))
     parameters, entries, nudges = jax.tree.map(
         lambda x: jnp.where(taken[0], x, 0.0), (parameters, entries, nudges)
     )
@@ -279,8 +270,7 @@ def gradient(
             return retreat(advance(walk._replace(left=left)))
 
         # The transpose of a look-up in a model's own array is a scatter.
-        field = equations(plan.cell, True)
-        if plan.one_kernel and field.simple and "gather" not in primitives(plan.cell.trace.jaxpr):
+        if plan.is_one_kernel and "gather" not in primitives(plan.cell.trace.jaxpr):
             return as_one_kernel(visit, walk.left)
         return visit(walk.left)
 

@@ -7,22 +7,36 @@ equation, or a global that it reads, has changed.
 import dataclasses
 import functools
 import weakref
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._util.arrays import real
 from .._util.errors import InputError
 from .._util.values import Scalar, is_float, is_traced
+from .._xla import surfaces
 from .._xla.fingerprint import Fingerprint, fingerprint
 from .._xla.jacobian import evaluate, reached
-from ..models.base import Model, State, parameters, reading, voltage_index, with_parameters
+from .._xla.scalars import pruned, scalar_jaxpr
+from ..models.base import (
+    Model,
+    State,
+    checked_resets,
+    parameters,
+    reading,
+    voltage_index,
+    with_parameters,
+)
 from ..models.schedule import Schedule
+from .resets import Resets, examine
+
+Part = Literal["rates", "gauge", "guards", "resets", "surfaces"]
+"""Of a cell's equations. The surfaces are functions at whose zeros a rate may jump."""
 
 
 class Trace(NamedTuple):
@@ -31,6 +45,8 @@ class Trace(NamedTuple):
     consts: list[Any]
     """None in place of each traced value that the equations close over."""
     mark: Fingerprint
+    parts: tuple[Part, ...]
+    """What its outputs are."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,17 +77,53 @@ class Cell:
 
     @property
     def gauged(self) -> bool:
-        return len(self.trace.jaxpr.outvars) > 1
+        return "gauge" in self.trace.parts
+
+    @functools.cached_property
+    def resets(self) -> Resets | None:
+        if "guards" not in self.trace.parts:
+            return None
+        jaxprs = (self._scalar_jaxpr(part).jaxpr for part in ("rates", "guards", "resets"))
+        return examine(self.size, self.watched, *jaxprs)
+
+    @functools.cached_property
+    def has_surfaces(self) -> bool:
+        return bool(self._scalar_jaxpr("surfaces").jaxpr.outvars)
+
+    @functools.cached_property
+    def _jaxprs(self) -> dict[Part, ClosedJaxpr]:
+        return {}
+
+    def _scalar_jaxpr(self, part: Part) -> ClosedJaxpr:
+        def flat(t: Scalar, current: Scalar, y: list[Scalar], *numbers: Any) -> list[Scalar]:
+            found = jax.tree.leaves(self.evaluate(part, t, current, jnp.stack(y), *numbers))
+            return [x[index] for x in found for index in np.ndindex(x.shape)]
+
+        if part not in self._jaxprs:
+            one, table = (jax.ShapeDtypeStruct(x, real()) for x in ((), (max(self.entries, 1),)))
+            like = (one, one, [one] * self.size, [one] * self.scalars, table)
+            self._jaxprs[part] = scalar_jaxpr(flat, *like)
+        return self._jaxprs[part]
+
+    def scalar_part(self, part: Part) -> Callable[..., list[Scalar]]:
+        """`evaluate` as arithmetic on single numbers, given in lists and returned in one."""
+        traced = self._scalar_jaxpr(part)
+
+        def run(*inputs: Any) -> list[Scalar]:
+            found = evaluate(traced.jaxpr, traced.consts, jax.tree.leaves(inputs))[0]
+            return [jnp.asarray(x, real()) for x in found]
+
+        return run
 
     def evaluate(
         self,
+        part: Part,
         t: Scalar,
         current: Scalar,
         y: State,
         scalars: Float[Any, " scalar"],
         entries: Float[Array, " entry"],
-    ) -> list[Array]:
-        """The rates, and the gauge if there is one."""
+    ) -> Any:
         numbers, singles, used = [], iter(scalars), 0
         for shape in self.shapes:
             end = used + (int(np.prod(shape)) if shape else 0)
@@ -83,12 +135,17 @@ class Cell:
             next(closed).astype(var.aval.dtype) if x is None else x  # pyright: ignore
             for var, x in zip(jaxpr.constvars, self.trace.consts, strict=True)
         ]
-        return evaluate(jaxpr, consts, [t, current, y, *numbers[:leaves]])[0]
+        inputs = [t, current, y, *numbers[:leaves]]
+        if part == "surfaces":  # A schedule has taken in those that follow the time alone.
+            return surfaces.of(
+                pruned(jaxpr, [0]), consts, inputs, [2] if self.schedule else [0, 1, 2]
+            )
+        return evaluate(pruned(jaxpr, [self.trace.parts.index(part)]), consts, inputs)[0][0]
 
 
 def _trace(model: Model, gauge: str | None) -> tuple[Trace, list[Any]]:
     leaves, layout = jax.tree.flatten(model)
-    size = len(model.state_names)
+    size, found = len(model.state_names), dict[Part, Array]()
 
     def field(t: Scalar, current: Scalar, y: State, *floats: Any) -> list[Array]:
         given = iter(floats)
@@ -99,16 +156,19 @@ def _trace(model: Model, gauge: str | None) -> tuple[Trace, list[Any]]:
                 f"{type(model).__name__}.vector_field must return one rate for each of its "
                 f"{size} states, but returns shape {rates.shape}."
             )
-        if gauge is None:
-            return [rates]
-        return [rates, jnp.asarray(reading(own, gauge, t, y, current), y.dtype)]
+        found["rates"] = rates
+        if gauge is not None:
+            found["gauge"] = jnp.asarray(reading(own, gauge, t, y, current), y.dtype)
+        if resets := checked_resets(own, t, y, current):
+            found["guards"], found["resets"] = map(jnp.stack, zip(*resets, strict=True))
+        return [*found.values()]
 
     shapes = [(), (), (size,), *(np.shape(x) for x in leaves if is_float(x))]
     traced = jax.make_jaxpr(field)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
     # A copy, since an array may be changed in place.
     consts = [None if is_traced(x) else np.array(x) for x in traced.consts]
     mark = fingerprint(traced.jaxpr, consts, repr(model._traits.schedule))
-    return Trace(traced.jaxpr, consts, mark), [x for x in traced.consts if is_traced(x)]
+    return Trace(traced.jaxpr, consts, mark, (*found,)), [x for x in traced.consts if is_traced(x)]
 
 
 # A file's equations read nothing from outside, and may be long.

@@ -11,10 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..solver import rosenbrock, stepping
-from ..solver.linearisation import Lanes, States
-from ..solver.polynomial import horner
-from ..solver.rosenbrock import Method, Stride
+from ..solver import events, rosenbrock, saltation, stepping
+from ..solver.linearisation import Equations, Lanes, States
+from ..solver.rosenbrock import Method, Stride, dense_output
 from ..solver.stepping import Flags, StepConfig, Stepper
 from . import extremes, samples, tangent
 from .cell import Cell
@@ -47,6 +46,18 @@ class Plan:
     def method(self) -> Method:
         return self.solver.method if self.solver else rosenbrock.RODAS5P
 
+    @property
+    def field(self) -> Equations:
+        """A small system is the same in every program, and so is traced once."""
+        whole = self.one_kernel and (not self.cell.resets or self.cell.resets.simple)
+        shared = equations(self.cell, self.backward, not self.backward)
+        return shared if whole or not shared.is_looped else equations(self.cell, False, False)
+
+    @property
+    def is_one_kernel(self) -> bool:
+        resets = self.cell.resets
+        return self.one_kernel and self.field.simple and (not resets or resets.simple)
+
 
 class Target(NamedTuple):
     """What the steps of one chunk are to do."""
@@ -57,6 +68,7 @@ class Target(NamedTuple):
     level: Lanes
     rtol: Lanes
     active: Flags
+    reported: Flags
     sampled: Bool[Array, ""]
     """Whether any samples are wanted."""
 
@@ -72,16 +84,23 @@ class Chunk(NamedTuple):
 
 def attempter(
     plan: Plan, protocol: Protocol, now: Progress, target: Target
-) -> Callable[[Stepper, Stretch], tuple[Stepper, Stride]]:
+) -> Callable[[Stepper, Stretch], tuple[Stepper, Steps]]:
     """What tries one step."""
-    field = equations(plan.cell, plan.backward)
+    cell, field = plan.cell, protocol.field
     longest = protocol.longest_step(now, target.outlook)
     atol = stepping.absolute_tolerance(target.rtol, now.scale)
     slots = jnp.arange(1, len(now.passed) + 1, dtype=np.int32)[:, None]
     sines = jnp.max(jnp.where(protocol.stimuli.oscillating(now.passed), slots, 0))
     sines = sines if plan.on_cpu and not plan.backward else None
 
-    def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Stride]:
+    def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Steps]:
+        args = [*stretch.args[0], *stretch.args[1:]] if plan.backward else stretch.args
+        ask = functools.partial(protocol.evaluate, stretch, sines)
+
+        def rates(t: Lanes, y: States) -> States:
+            (current,), _ = stretch.drive.at(t[None], sines)
+            return field.join(field.rates(t, current, field.split(y), args))
+
         def own(t: Lanes, y: States, h: Lanes) -> Stride:
             nodes = np.array(rosenbrock.NODES, h.dtype)[:, None]
             if plan.on_cpu:
@@ -89,19 +108,24 @@ def attempter(
             else:  # Arrays of one shape make one kernel.
                 at = {x: stretch.drive.at(t + x * h, None) for x in rosenbrock.NODES}
                 inputs = [at[x][0] for x in rosenbrock.NODES], at[0.0][1]
-            args = [*stretch.args[0], *stretch.args[1:]] if plan.backward else stretch.args
             return rosenbrock.step(field, args, t, y, h, *inputs, not plan.on_cpu, plan.backward)
 
         def foreign(t: Lanes, y: States, h: Lanes) -> Stride:
-            def rates(elapsed: Lanes, y: States) -> States:
-                (current,), _ = stretch.drive.at((t + elapsed)[None], sines)
-                return field.join(field.rates(t + elapsed, current, field.split(y), stretch.args))
-
-            return plan.solver.step(rates, y, h, target.rtol, now.scale)
+            return plan.solver.step(lambda x, y: rates(t + x, y), y, h, target.rtol, now.scale)
 
         stride, V = foreign if plan.solver else own, plan.cell.watched
         options = (target.level, target.rtol, atol, longest, target.active, not plan.on_cpu)
-        return stepping.attempt(StepConfig(plan.method, stride, stretch.stop, V, *options), stepper)
+        config = StepConfig(plan.method, stride, stretch.stop, V, *options)
+        if (plan.tangent or plan.backward) and cell.has_surfaces:
+            stepper = saltation.aligned(config, rates, functools.partial(ask, "surfaces"), stepper)
+        if resets := cell.resets:
+            stepper = resets.without_counters(stepper, target.reported)
+            happenings = resets.events(rates, ask, protocol.first_step)
+            after, step = events.attempt(config, happenings, stepper)
+            after = resets.without_counters(after, target.reported)
+        else:
+            after, step = stepping.attempt(config, stepper)
+        return after, Steps(jnp.stack([stepper.t, after.t]), stepper.y, step.stages)
 
     return attempt
 
@@ -116,15 +140,15 @@ def run(
         _, before, moved, log, best = chunk
 
         def smooth(t: Lanes, y: States, stretch: Stretch) -> tuple[Any, Stepper]:
-            after, stride = attempt(before._replace(t=t, y=y), stretch)
+            after, taken = attempt(before._replace(t=t, y=y), stretch)
 
             def gauge(x: Lanes) -> Lanes:
-                weights = x * horner(list(plan.method.powers.astype(x.dtype)[..., None]), x)  # pyright: ignore
-                state = y + rosenbrock.combine(weights[:, None], stride.stages)
-                return protocol.gauge(stretch, t + x * (after.t - t), state)
+                state, (start, end) = dense_output(plan.method, *taken[1:], x), taken.times
+                time = start + x * (end - start)
+                return protocol.evaluate(stretch, None, "gauge", time, state)[0]
 
             span = None if best is None else extremes.of_step(gauge, t)
-            return (after.t, after.y, Steps(jnp.stack([t, after.t]), y, stride.stages), span), after
+            return (after.t, after.y, taken, span), after
 
         start = (before.t, before.y, target.stretches[0])
         if moved is None:

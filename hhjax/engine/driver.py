@@ -23,20 +23,21 @@ from .._xla.fusion import flags_once, once, select
 from .._xla.kernel import as_one_kernel
 from .._xla.scatter import write
 from ..solver.linearisation import Lanes, States
-from ..solver.stepping import Counts, Flags
+from ..solver.stepping import Counts, Flags, crossing_speed
 from . import attractor, chunk, extremes, monitor, report, samples, tangent
 from .attractor import Attractor
 from .cell import Cell
 from .chunk import Plan, Target
 from .jobs import LEVEL, T1, Job, Start, Table
 from .monitor import Monitor
-from .protocol import Progress, Protocol, Stretch, equations
+from .protocol import Progress, Protocol, Stretch
 from .report import Marks, Pause, Report
 from .samples import Room, Tape
 from .tangent import Growth, Tangent
 
 # Waiting runs are judged when this share of the lanes waits: sooner costs more, later idles more.
-_WAITING_SHARE = 1 / 8
+# A verdict costs the cube of the states, so the share grows by so much for each, up to a half.
+_WAITING_SHARE, _SHARE_PER_STATE = 1 / 8, 1 / 96
 # Once the queue is empty, an accelerator's live runs move to this many times fewer lanes as soon as
 # they fit, at most so many times, and never to fewer lanes than one of its cores takes at once.
 _NARROWING, _MOST_REPACKS, _LEAST_LANES = 8, 2, 32
@@ -143,7 +144,7 @@ def _aim(
     else:
         *stretches, owner = stretch(job.parameters)
     sampled = jnp.any(active & ~reported & (run.sampled < room.samples))
-    return Target(stretches, outlook, level, rtol, active, sampled), owner
+    return Target(stretches, outlook, level, rtol, active, reported, sampled), owner
 
 
 def _decide(
@@ -171,7 +172,8 @@ def _judge(plan: Plan, protocol: Protocol, run: _Run, target: Target) -> _Run:
         return run
     pending = run.result == Result.pending
     waiting = pending & run.monitor.waiting
-    due = (jnp.sum(waiting) >= _WAITING_SHARE * plan.lanes) | ~jnp.any(pending & ~waiting)
+    share = min(max(_WAITING_SHARE, _SHARE_PER_STATE * plan.cell.size), 0.5)
+    due = (jnp.sum(waiting) >= share * plan.lanes) | ~jnp.any(pending & ~waiting)
     (asked,) = flags_once(waiting & due if plan.on_cpu else waiting)
     seen = (run.now, target.stretches[0], target.outlook, asked, plan.on_cpu)
     watcher, stepper, verdict = monitor.judge(protocol, run.monitor, *seen)
@@ -194,7 +196,7 @@ def _visit(
     now = protocol.resume(run.now._replace(stepper=stepper), owner)
     after = run._replace(now=now, report=report.update(job, run.report, pause), extremes=best)
     if moved and run.change and run.tangent:
-        times.append(moved.t + (job.direction[LEVEL] - moved.y[V]) / stepper.velocity[V])
+        times.append(moved.t + (job.direction[LEVEL] - moved.y[V]) / crossing_speed(stepper, V))
         if run.monitor:  # The test of a cycle is a side trip, after which the run goes on.
             moved = select(monitor.is_testing(run.monitor), run.tangent, moved)
         change = report.mark(run.report, spike, run.change, times[1], moved.y)
@@ -260,7 +262,8 @@ def drive(
         floats, wholes = (
             x.at[place].get(mode="clip", wrap_negative_indices=False).T for x in queue
         )
-        return Protocol(plan.cell, unpack((once(floats), wholes), like, 0), table, plan.tangent)
+        job = unpack((once(floats), wholes), like, 0)
+        return Protocol(plan.cell, plan.field, job, table, plan.tangent)
 
     def visit(plan: Plan, lanes: _Lanes, count: Array) -> _Lanes:
         protocol, used = in_lanes(lanes.place), lanes.place < count
@@ -277,7 +280,7 @@ def drive(
 
     def step(plan: Plan, lanes: _Lanes) -> _Lanes:
         # The loop stays outside the kernel, where LLVM would revisit all of it for each inner one.
-        if plan.one_kernel and equations(plan.cell).simple:
+        if plan.is_one_kernel:
             return as_one_kernel(lambda count: visit(plan, lanes, count), jnp.int32(count))
         return visit(plan, lanes, count)
 

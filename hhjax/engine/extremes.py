@@ -10,15 +10,11 @@ from jaxtyping import Array, Float
 
 from .._xla.fusion import once
 from ..solver.linearisation import Lanes
-from ..solver.polynomial import derivative, horner
-from ..solver.rosenbrock import combine
+from ..solver.polynomial import NODES, derivative, fitted, horner
 
 Extremes = Float[Array, "2 lane"]
 """The highest value of the gauge's negative, and of the gauge."""
 
-# A quartic through these places in a step is a state's dense output itself.
-_NODES = np.linspace(0, 1, 5)
-_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _SIGNS = np.array([[-1], [1]], np.int8)
 # Newton's method starts within an eighth of the step, and the value is insensitive to the rest.
 _ITERATIONS = 3
@@ -34,12 +30,12 @@ def of_step(gauge: Callable[[Lanes], Lanes], like: Lanes) -> Extremes:
     The fractions are constants to a derivative. Inside a step the gauge is flat at its extreme,
     and at an end the extreme moves with that end.
     """
-    nodes = jnp.asarray(_NODES[:, None], like.dtype) + jnp.zeros_like(like)
+    nodes = jnp.asarray(NODES[:, None], like.dtype) + jnp.zeros_like(like)
     values = once(lax.stop_gradient(jax.vmap(gauge)(nodes)))
     node, best = jnp.zeros_like(begin(like)), _SIGNS * values[0]
-    for place, value in zip(_NODES[1:].tolist(), values[1:], strict=True):
+    for place, value in zip(NODES[1:].tolist(), values[1:], strict=True):
         node, best = jnp.where(_SIGNS * value > best, place, node), jnp.fmax(_SIGNS * value, best)
-    slope, x = derivative(once([combine(row, values) for row in _TO_POWERS.tolist()])), node
+    slope, x = derivative(fitted(values)), node
     for _ in range(_ITERATIONS):
         moved = x - horner(slope, x) / horner(derivative(slope), x)
         x = once(jnp.where(jnp.isnan(moved), x, jnp.clip(moved, 0, 1)))

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._xla.fusion import flags_once, once, select
+from .._xla.grouping import take
+from .._xla.scatter import row_sum
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import SCALE_SHARE, Counts, Flags, Stepper
 from . import matrices
@@ -75,7 +77,7 @@ def blank(like: States, closeness: Lanes) -> Test:
 
 
 def _length(x: States) -> Lanes:
-    return once(jnp.sqrt(sum(x**2)))
+    return once(jnp.sqrt(row_sum(x**2)))
 
 
 def _in_units(x: States, unit: States) -> States:
@@ -135,9 +137,9 @@ def advance(
     unseen = jnp.where(begins, 1.0, now.unseen * length)
 
     def trace(matrix: Matrices) -> Lanes:
-        return jnp.asarray(sum(matrix[i, i] for i in range(len(y))))
+        return row_sum(take(matrix.reshape(len(y) ** 2, -1), range(0, len(y) ** 2, len(y) + 1)))
 
-    squares = sum(matrices.times(now.jacobian * now.jacobian.swapaxes(0, 1), jnp.ones_like(y)))
+    squares = row_sum(matrices.times(now.jacobian * now.jacobian.swapaxes(0, 1), jnp.ones_like(y)))
     weak = (abs(trace(now.jacobian)) > _WEAK) | (abs(squares) > _WEAK**2)
     more = (trace(now.unexplored) > 0.5) & (length > 0) & (weak | (unseen > _UNSEEN))
     stage = jnp.where(weak & (speed > 0), Stage.overshooting, Stage.complete)

@@ -13,6 +13,8 @@ from .._xla import kernel
 
 # Lanes on a core, as one kernel and as many; and the most on an accelerator.
 _KERNEL_LANES, _PLAIN_LANES, _DEVICE_LANES = 32, 64, 32768
+# A core's lanes take at most so many bytes, so a cell with hundreds of states gets fewer.
+_CPU_BYTES = 2**25
 # Steps between two looks at a single lane, at a core's lanes, and at an accelerator's.
 _SINGLE_CHUNK, _CPU_CHUNK, _DEVICE_CHUNK = 64, 24, 32
 # Fewer jobs than this do not repay compiling a program with lanes.
@@ -98,6 +100,8 @@ class Layout(NamedTuple):
         An accelerator's come from a short list, so that few programs are compiled.
         """
         lanes = self.most_lanes(on_cpu)
+        while on_cpu and not self.lanes and lanes > 1 and lanes * size > _CPU_BYTES:
+            lanes //= 2
         if not (on_cpu or self.lanes):
             fitting = _MEMORY_SHARE * _memory(device) / size if device else lanes
             while lanes > 1 and lanes > min(count / _FILLS, fitting):

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._xla.fusion import once
+from .._xla.scatter import row_sum, total
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import Flags
 
@@ -36,7 +37,7 @@ def solve(matrix: Matrices, right: Matrices) -> Matrices:
 
         sizes = jnp.where(rows >= k, abs(part(table, 1)), -1.0)
         best = rows == lax.argmax(sizes, 0, np.int32)
-        pivot = jnp.asarray(sum(jnp.where(best, table, 0.0)))[None]
+        pivot = row_sum(jnp.where(best, table, 0.0))[None]
         pivot, table = pivot / part(pivot, 1), jnp.where(best, part(table, 0), table)
         return jnp.where(rows == k, pivot, table - part(table, 1) * pivot)
 
@@ -48,7 +49,7 @@ def times(matrix: Matrices, vector: States) -> States:
 
 
 def _sums(matrix: Matrices) -> States:
-    return jnp.asarray(sum(matrix[:, j] for j in range(len(matrix))))
+    return total(lambda column: column, matrix, axes=[1])
 
 
 def row_sizes(matrix: Matrices) -> States:
@@ -56,7 +57,7 @@ def row_sizes(matrix: Matrices) -> States:
 
 
 def _square(matrix: Matrices) -> Matrices:
-    return jnp.asarray(sum(matrix[:, j, None] * row for j, row in enumerate(matrix)))
+    return total(lambda column, row: column[:, None] * row, matrix, matrix, axes=[1, 0])
 
 
 def _norm(matrix: Matrices) -> Lanes:

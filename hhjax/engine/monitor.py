@@ -5,6 +5,7 @@ rest, or has finished the test of a cycle. It then waits for `judge`, which is t
 every time.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from . import attractor, fixed_point, floquet, poincare
 from .attractor import Regime
 from .jobs import LEVEL, T0, T1
 from .matrices import Matrices
-from .protocol import Outlook, Progress, Protocol, Stretch, equations
+from .protocol import Outlook, Progress, Protocol, Stretch
 from .report import Pause
 
 # By default a run may go on for this many times the length of its protocol, and then for as many
@@ -102,6 +103,8 @@ def _choose_level(
     V, stepper, spike_level = protocol.cell.watched, now.stepper, protocol(LEVEL)
     low, high = stepper.low[V], stepper.high[V]
     spans = (low < spike_level) & (spike_level < high)
+    if stepper.guards:
+        spans |= stepper.guards.spiked
     quiet_since = jnp.where(crossed | ~looking, stepper.steps, monitor.quiet_since)
     allowed = _PATIENCE * protocol.job.limits.rtol**-0.2
     overdue = (stepper.steps - quiet_since) >> monitor.patience > allowed
@@ -163,7 +166,7 @@ def judge(
 
     With `branches` the work is skipped if none is asked. An accelerator would wait at each.
     """
-    field, t, y = equations(protocol.cell), now.stepper.t, now.stepper.y
+    field, t, y = protocol.field, now.stepper.t, now.stepper.y
     section, scale = monitor.section, once(jnp.where(now.scale > 0, now.scale, 1.0))
     (cycling,) = flags_once(is_testing(monitor))
 
@@ -183,6 +186,10 @@ def judge(
 
     settled = lax.cond(jnp.any(asked), settle, skip) if branches else settle()
     state = once(y + settled.offset * scale)
+    if resets := protocol.cell.resets:
+        ask = functools.partial(protocol.evaluate, stretch, None)
+        blocked = ~cycling & resets.lies_beyond(ask, now.stepper, state)
+        settled = settled._replace(stable=settled.stable & ~blocked)
     # Long steps of an L-stable method damp even what grows, and would hold the run there for ever.
     # It is set free, and judged afresh at a tighter tolerance.
     (held,) = flags_once((now.stepper.h > settled.escape) & (monitor.rtol > tightest_rtol()))

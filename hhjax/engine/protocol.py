@@ -15,10 +15,10 @@ from .._util.values import Scalar
 from .._xla.fusion import once, select
 from ..models.base import State
 from ..models.schedule import Setting
-from ..solver import stepping
+from ..solver import events, stepping
 from ..solver.linearisation import Equations, Lanes, States
 from ..solver.stepping import Counts, Flags, Status, Stepper
-from .cell import Cell
+from .cell import Cell, Part
 from .jobs import LEVEL, NUDGE, T0, T1, Y0, Job, Table, slot_position
 from .slots import Drive, Passed, Slot, Stimuli
 
@@ -70,13 +70,10 @@ def _setting(cell: Cell, parameters: Float[Array, " parameter"]) -> Setting:
     return Setting(list(scalars), parameters[Y0 : Y0 + cell.size], parameters[T0], parameters[T1])
 
 
-def equations(cell: Cell, apart: bool = False) -> Equations:
-    """They take the parameters `apart` for a backward pass, where each read of a vector is dear."""
-    return _equations(cell, apart)
-
-
 @functools.lru_cache(maxsize=32)
-def _equations(cell: Cell, apart: bool) -> Equations:
+def equations(cell: Cell, apart: bool, sparse: bool) -> Equations:
+    """They take the parameters `apart` for a backward pass, where each read of a vector is dear."""
+
     def like(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, real())
 
@@ -88,13 +85,16 @@ def _equations(cell: Cell, apart: bool) -> Equations:
         own, entries, *held = (args[: len(owns)], *args[len(owns) :]) if apart else args
         if schedule:
             return schedule.rates(_setting(cell, own), layout.unflatten(held), t, y, u)
-        return cell.evaluate(t, u, y, own[Y0 + cell.size :], entries)[0]
+        return cell.evaluate("rates", t, u, y, own[Y0 + cell.size :], entries)
 
-    return Equations(field, like(cell.size), *owns, like(max(cell.entries, 1)), *held)
+    return Equations(
+        field, like(cell.size), *owns, like(max(cell.entries, 1)), *held, sparse=sparse
+    )
 
 
 class Protocol(NamedTuple):
     cell: Cell
+    field: Equations
     job: Job
     table: Table
     nudged: bool
@@ -152,6 +152,8 @@ class Protocol(NamedTuple):
     def begin(self) -> Progress:
         t, y = self.origin()
         stepper = stepping.begin(t, y, self.first_step, y[self.cell.watched] >= self(LEVEL))
+        if resets := self.cell.resets:
+            stepper = stepper._replace(guards=events.begin(len(resets.curved), t))
         held = self._ask("begin", t) if self.cell.schedule else None
         scale = lax.stop_gradient(jnp.maximum(abs(y), self.job.start.scale))
         return Progress(stepper, jnp.zeros_like(self.job.form.kind), held, scale, t)
@@ -162,11 +164,16 @@ class Protocol(NamedTuple):
         over = jnp.all((stimuli.breakpoints(now.passed) == np.inf) | (ends == np.inf), axis=0)
         forced = jnp.any((ends == np.inf) & (stimuli.slot.amplitude != 0), axis=0)
         horizon = jnp.maximum(self(T1), jnp.max(jnp.where(ends < np.inf, ends, -np.inf), axis=0))
-        if not self.cell.schedule:
-            varies = jnp.full_like(over, not equations(self.cell).autonomous)
-            return Outlook(over, forced | varies, horizon, varies)
-        own, varies, last = (self._ask(what, now.held) for what in ("is_over", "varies", "horizon"))
-        return Outlook(over & own, forced | (own & varies), jnp.maximum(horizon, last), varies)
+        own, varies = jnp.ones_like(over), jnp.full_like(over, not self.field.autonomous)
+        if self.cell.schedule:
+            own, varies, last = (self._ask(x, now.held) for x in ("is_over", "varies", "horizon"))
+            horizon = jnp.maximum(horizon, last)
+        if (resets := self.cell.resets) and resets.timed:
+            ask = functools.partial(self.evaluate, self.stretch(now, now.since)[0], None)
+            last = resets.last_timed(ask, now.stepper)
+            own, horizon = own & (last == -np.inf), jnp.maximum(horizon, last)
+            varies |= resets.recurring
+        return Outlook(over & own, forced | (own & varies), horizon, varies)
 
     def stretch(self, now: Progress, until: Lanes) -> tuple[Stretch, Counts]:
         """Up to the next breakpoint, with the number of its owner; or else to `until`, with -1."""
@@ -192,23 +199,27 @@ class Protocol(NamedTuple):
     def longest_step(self, now: Progress, outlook: Outlook) -> Callable[[Lanes], Lanes]:
         share, fixed = self.job.resolution, self.stimuli.longest_step(now.passed)
         least = jnp.where(share > 0, self.first_step, np.inf)
-        own = jnp.where(outlook.varies, _TIME_RESOLUTION, np.inf)
+        own, resets = jnp.where(outlook.varies, _TIME_RESOLUTION, np.inf), self.cell.resets
 
         def longest(t: Lanes) -> Lanes:
             found = fixed
             if self.nudged:
                 found = jnp.minimum(found, least + share * (t - now.since))
-            if not equations(self.cell).autonomous:
+            if not self.field.autonomous or (resets and resets.recurring):
                 found = jnp.minimum(found, own * (jnp.maximum(t, self(T1)) - self(T0)))
             return found
 
         return longest
 
-    def gauge(self, stretch: Stretch, t: Lanes, y: States) -> Lanes:
+    def evaluate(
+        self, stretch: Stretch, sines: Array | None, part: Part, t: Lanes, y: States
+    ) -> Any:
+        """A `part` of the cell's equations, in each lane."""
         (own, entries, *_), cell = stretch.args, self.cell
-        (current,), _ = stretch.drive.at(t[None], None)
+        (current,), _ = stretch.drive.at(t[None], sines)
         axes = (-1, -1, -1, -1, -1 if entries.ndim > 1 else None)
-        return jax.vmap(cell.evaluate, axes, -1)(t, current, y, own[Y0 + cell.size :], entries)[1]
+        inputs = (t, current, list(y), list(own[Y0 + cell.size :]), entries)
+        return jax.vmap(cell.scalar_part(part), axes, -1)(*inputs)
 
     def freed(self, stepper: Stepper) -> Stepper:
         """A run that is stuck at its very start, where some rate is 0 / 0, moves off that point.
@@ -234,8 +245,9 @@ class Protocol(NamedTuple):
         stepper, slots = now.stepper, len(now.passed)
         stopped = stepper.status == Status.stopped
         passes, held = stopped & (owner >= 0), now.held
+        paused = (stepper.status == Status.crossed) | (stepper.status == Status.paused)
         stepper = stepper._replace(
-            status=jnp.where(stopped | (stepper.status == Status.crossed), 0, stepper.status),
+            status=jnp.where(stopped | paused, 0, stepper.status),
             h=jnp.where(passes, jnp.minimum(stepper.h, self.first_step), stepper.h),
             trend=jnp.where(passes, 0.0, stepper.trend),
         )

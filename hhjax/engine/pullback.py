@@ -87,8 +87,9 @@ class _Puller:
         return xp.where(record.result == Result.ok, total, np.nan).reshape(-1, count)
 
     def _one(self, job: Job, weights: Weights, count: Any, table: Table, depth: int) -> Any:
-        protocol = Protocol(self.runner.cell, take(job, ..., None), table, True)
-        return backward.gradient(self._plan(), protocol, weights, count, depth)
+        plan = self._plan()
+        protocol = Protocol(plan.cell, plan.field, take(job, ..., None), table, True)
+        return backward.gradient(plan, protocol, weights, count, depth)
 
     def _chosen(self, question: _Question, parameters: Any, table: Any, spikes: Any) -> Gradients:
         xp = namespace(question, parameters)

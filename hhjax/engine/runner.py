@@ -28,6 +28,8 @@ from .samples import Room
 
 # The least sizes of a direct call's table and tape on a CPU, and on an accelerator.
 _TABLE, _TAPE, _DEVICE_BUFFER = 2**18, 2**22, 2**8
+# Watching the outcome costs the square of the states, so a larger cell watches only what is asked.
+_LARGE = 24
 
 
 class Traces(NamedTuple):
@@ -103,7 +105,7 @@ class Runner:
         chunk, slots = layout.steps(lanes, on_cpu), jobs.form.kind.shape[1]
         fits = on_cpu and not self.solver and kernel.fits(lanes * max(slots, chunk, self.cell.size))
         outcome, spikes, samples = self.outcome, any(self.room), bool(self.room.samples)
-        if device and on_cpu and not (self.solver or self.cell.gauged):
+        if device and on_cpu and not (self.solver or self.cell.gauged or self.cell.size > _LARGE):
             spikes = samples = spikes or not self.tangent
             outcome = outcome or not (self.tangent and spikes)
         watchers = (outcome, self.tangent, spikes, samples)

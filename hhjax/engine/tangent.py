@@ -28,6 +28,7 @@ from jaxtyping import Float
 
 from .._util.arrays import namespace
 from .._xla.fusion import once
+from .._xla.scatter import row_sum
 from ..solver.linearisation import Lanes, States
 from ..solver.stepping import Flags, Stepper
 from .attractor import Regime
@@ -81,7 +82,7 @@ def grow(
     old, scale = Growth(*tangent.growth), jnp.where(scale > 0, scale, 1.0)
     # The stepper's clock moves with the breakpoints; the tangent at a fixed time leaves that out.
     f, s = after.velocity / scale, (tangent.y - tangent.t * after.velocity) / scale
-    ss, sf, ff = once([sum(a * b) for a, b in ((s, s), (s, f), (f, f))])
+    ss, sf, ff = once([row_sum(a * b) for a, b in ((s, s), (s, f), (f, f))])
     weight, length = jnp.where(over, 1.0, _EARLY_WEIGHT**2), after.t - before.t
     size, shift = weight * ss, once(sf / ff)
     across = once(jnp.where(shift * sf < ss, ss - shift * sf, 0.0))

@@ -3,11 +3,11 @@
 import abc
 import dataclasses
 import numbers
-import warnings
-from collections.abc import Collection, Iterator, Mapping, Sized
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -28,8 +28,8 @@ class Traits(NamedTuple):
     ignores_case: bool = False
     no_current: str = ""
     """If a stimulus would have no effect, what to do about it."""
-    jumps: tuple[str, ...] = ()
-    """The places at which a rate may jump with the state."""
+    silencers: tuple[tuple[str, float], ...] = ()
+    """The parameters that keep the file's noise switched off, with their values."""
 
 
 class Model(eqx.Module, metaclass=Builder):
@@ -82,6 +82,19 @@ class Model(eqx.Module, metaclass=Builder):
     @abc.abstractmethod
     def vector_field(self, t: Scalar, y: State, current: Scalar) -> State:
         """The time derivative of one cell's state `y` under the injected `current`."""
+
+    def resets(self, t: Scalar, y: State, current: Scalar) -> Sequence[tuple[Scalar, State]]:
+        """Pairs of a condition and a state. Where one rises through zero, its state replaces `y`.
+
+        ```python
+        def resets(self, t, y, current):
+            V, u = y
+            return [(V - 30, jnp.stack([self.c, u + self.d]))]
+        ```
+
+        A reset that the potential sets off, and that lowers it, is a spike. Optional.
+        """
+        return []
 
     def currents(self, y: State) -> dict[str, Scalar]:
         """The ionic currents by name, outward positive. Optional."""
@@ -183,14 +196,16 @@ def reading(model: Model, name: str, t: Scalar, y: State, current: Scalar) -> Sc
     return found[key]
 
 
-def warn_of_jumps(model: Model) -> None:
-    """For a call that is being differentiated."""
-    if jumps := model._traits.jumps:
-        warnings.warn(
-            f"A rate may jump with the state at {', '.join(jumps[:5])}. If it does, derivatives "
-            "leave out the shift in the time of the jump: check them against differences.",
-            stacklevel=2,
-        )
+def checked_resets(model: Model, t: Scalar, y: State, current: Scalar) -> list[tuple[Array, Array]]:
+    given = model.resets(t, y, current)
+    if isinstance(given, Sequence) and all(isinstance(x, Sequence) and len(x) == 2 for x in given):
+        found = [(jnp.asarray(a), jnp.asarray(b, y.dtype)) for a, b in given]
+        if all(not a.shape and a.dtype != bool and b.shape == y.shape for a, b in found):
+            return [(a.astype(y.dtype), b) for a, b in found]
+    raise InputError(
+        f"{type(model).__name__}.resets must return a list of pairs: a number that rises through "
+        f"zero, such as V - 30 and not V > 30, and a value for each of its {len(y)} states."
+    )
 
 
 def model_rules(model: Model) -> Iterator[Rule]:
@@ -201,3 +216,7 @@ def model_rules(model: Model) -> Iterator[Rule]:
             yield Rule(value >= 0, name, value, "cannot be negative")
         if name in model.positive:
             yield Rule(value > 0, name, value, "must be positive")
+    for name, usual in model._traits.silencers:
+        value = parameters(model)[name]
+        complaint = f"must stay {usual:g}, or it would switch on noise, which is not simulated"
+        yield Rule(value == usual, name, value, f"{complaint} (load with noise=False to drop that)")

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._util.values import Scalar
+from .._xla.surfaces import seamless
 
 # Below this |x / k| the quotient loses digits, and the series is exact to rounding.
 _SERIES_RADIUS = 0.25
@@ -19,7 +20,8 @@ def sigmoid(x: Scalar) -> Scalar:
 def linoid(x: Scalar, k: Scalar) -> Scalar:
     """`x / (1 - exp(-x / k))`, with the right value and derivatives at and near `x = 0`."""
     u = x / k
-    near = jnp.abs(u) < _SERIES_RADIUS
+    with seamless():
+        near = jnp.abs(u) < _SERIES_RADIUS
     even = _SERIES[0]
     for coefficient in _SERIES[1:]:
         even = even * (u * u) + coefficient

@@ -6,29 +6,48 @@ the matrix tends to a multiple of the identity as the step shrinks, so a bad piv
 large error estimate, and the step is retried shorter.
 """
 
+import heapq
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._xla.fusion import once
 
 Entries = dict[tuple[int, int], Any]
+Plan = list[tuple[int, list[int], list[int]]]
+"""Each pivot in turn, with the rows below it and the columns beside it that have entries."""
 
 
-def plan(size: int, pattern: Iterable[tuple[int, int]]) -> tuple[tuple[int, ...], int]:
-    """An order of pivots that keeps fill-in low (Markowitz), and the size of its factors."""
-    filled = {*pattern, *((i, i) for i in range(size))}
-    left, order = set(range(size)), []
+def plan(size: int, pattern: Iterable[tuple[int, int]], most: float = math.inf) -> Plan | None:
+    """An order of pivots that keeps fill-in low (Markowitz); None past `most` updates."""
+    below, beside = ([set[int]() for _ in range(size)] for _ in range(2))
+    for i, j in pattern:
+        if i != j:
+            below[j].add(i)
+            beside[i].add(j)
 
-    def updates(k: int) -> list[tuple[int, int]]:
-        rows = [i for i in left if i != k and (i, k) in filled]
-        return [(i, j) for j in left if j != k and (k, j) in filled for i in rows]
+    def rank(k: int) -> tuple[int, int]:
+        return len(below[k]) * len(beside[k]), -k
 
-    while left:
-        pivot = min(left, key=lambda k: (len(updates(k)), -k))
-        filled.update(updates(pivot))
-        left.remove(pivot)
-        order.append(pivot)
-    return tuple(order), len(filled)
+    waiting, found = sorted(map(rank, range(size))), {}
+    while waiting:
+        updates, k = heapq.heappop(waiting)
+        if (k := -k) in found or rank(k)[0] != updates:
+            continue
+        if (most := most - updates) < 0:
+            return None
+        found[k] = (k, sorted(below[k]), sorted(beside[k]))
+        for i in below[k]:
+            beside[i] = (beside[i] | beside[k]) - {i, k}
+        for j in beside[k]:
+            below[j] = (below[j] | below[k]) - {j, k}
+        for other in below[k] | beside[k]:
+            heapq.heappush(waiting, rank(other))
+    return [*found.values()]
+
+
+def factor_count(steps: Plan) -> int:
+    return sum(1 + len(rows) + len(columns) for _, rows, columns in steps)
 
 
 def factorise(matrix: Entries, order: Sequence[int]) -> Entries:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._xla.fusion import once
@@ -12,6 +13,18 @@ from .linearisation import Lanes
 _CROSSING_ITERATIONS = 4
 # At an extremum the value is insensitive to the position.
 _EXTREMUM_ITERATIONS = 2
+
+NODES = np.linspace(0, 1, 5)
+"""A quartic through these places in a step is a state's dense output itself."""
+_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True)).tolist()
+
+
+def fitted(values: Sequence[Lanes] | Array) -> list[Lanes]:
+    """The quartic with these values at the `NODES`. Equal values give exactly a constant."""
+    first, *others = values
+    rises = [x - first for x in others]
+    terms = (zip(row[1:], rises, strict=True) for row in _TO_POWERS[1:])
+    return [first, *once([jnp.asarray(sum(w * x for w, x in pairs)) for pairs in terms])]
 
 
 def horner(coefficients: Sequence[Array], x: Array | float) -> Array:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._xla.fusion import once
 from .._xla.scatter import pick
 from .linearisation import Blocks, Equations, Lanes, States
+from .polynomial import horner
 
 # Steinebach 2023, BIT Numerical Mathematics 63:27, in the form of Hairer and Wanner:
 #   (I / gamma - h J) k_s = h f(t + c_s h, y + sum A_sj k_j) + sum C_sj k_j + h^2 d_s df/dt
@@ -100,6 +101,12 @@ RODAS5P = Method(np.array([_ADVANCE[-1] + _P, _Q - _P, _R - _Q, -_R]), _growth)
 def combine(weights: Any, stages: Float[Any, "stage *rest"]) -> Float[Array, "*rest"]:
     """A weighted sum of the first stages, spelt out so that it can be part of one kernel."""
     return functools.reduce(operator.add, (weights[j] * stages[j] for j in range(len(weights))))
+
+
+def dense_output(method: Method, y: States, stages: Array, x: Lanes) -> States:
+    """The state at a fraction `x` of the step from `y`."""
+    weights = x * horner(list(method.powers.astype(x.dtype)[..., None]), x)  # pyright: ignore
+    return y + combine(weights[:, None], stages)
 
 
 def step(

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._xla.fusion import flags_once, once
+from .._xla.scatter import row_sum
 from .linearisation import Lanes, States
 from .polynomial import upward_crossing
 from .rosenbrock import Method, Stride, combine
@@ -39,6 +40,23 @@ class Status(IntEnum):
     crossed = 2
     stopped = 3
     stuck = 4
+    paused = 5
+    """After an event."""
+
+
+class Guards(NamedTuple):
+    """What `events` keeps from step to step."""
+
+    armed: list[Flags]
+    """Whether each guard has been below zero since it last fired."""
+    fresh: Flags
+    """Whether the state has been set from outside, so that `armed` says nothing."""
+    cap: Lanes
+    """The longest next step, which ends just short of an event."""
+    jumped: Flags
+    """Whether the present crossing is an event."""
+    spiked: Flags
+    """Whether the watched state has been reset since the last call of `forget`."""
 
 
 class Stepper(NamedTuple):
@@ -65,6 +83,7 @@ class Stepper(NamedTuple):
     high: States
     integral: States
     """`low`, `high` and `integral` run from the last call of `forget`."""
+    guards: Guards | None = None
 
 
 class StepConfig(NamedTuple):
@@ -92,7 +111,12 @@ def begin(t: Lanes, y: States, h: Lanes, above: Flags) -> Stepper:
 
 
 def forget(state: Stepper) -> Stepper:
-    return state._replace(low=state.y, high=state.y, integral=jnp.zeros_like(state.y))
+    """Start afresh from the present state, which may have been moved."""
+    no = jnp.zeros_like(state.above)
+    guards = state.guards and state.guards._replace(fresh=~no, cap=state.h + np.inf, spiked=no)
+    return state._replace(
+        low=state.y, high=state.y, integral=jnp.zeros_like(state.y), guards=guards
+    )
 
 
 def absolute_tolerance(rtol: Lanes, scale: States) -> States:
@@ -114,7 +138,17 @@ def _error(config: StepConfig, before: States, step: Stride) -> Lanes:
         return once((error / allowed + 0 * after) ** 2)
 
     parts = (before, step.y, step.error, config.atol)
-    return jnp.sqrt(sum(map(squares, *parts) if config.by_rows else squares(*parts)) / len(before))
+    summed = sum(map(squares, *parts)) if config.by_rows else row_sum(squares(*parts))
+    return jnp.sqrt(summed / len(before))
+
+
+def next_step(config: StepConfig, state: Stepper) -> tuple[Lanes, Flags]:
+    """Its length, and whether it lands on the stop."""
+    aiming = state.aim >= 0
+    wanted = jnp.where(aiming, state.aim, jnp.minimum(state.h, config.longest(state.t)))
+    wanted = lax.stop_gradient(wanted)
+    landing = ~aiming & (wanted >= config.stop - state.t)
+    return once(jnp.where(landing, config.stop - state.t, wanted)), landing
 
 
 def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
@@ -124,10 +158,7 @@ def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
     stretches with the stop, which is how onsets and durations get their derivatives.
     """
     running, aiming = config.active & (state.status == Status.running), state.aim >= 0
-    wanted = jnp.where(aiming, state.aim, jnp.minimum(state.h, config.longest(state.t)))
-    wanted = lax.stop_gradient(wanted)
-    landing = ~aiming & (wanted >= config.stop - state.t)
-    h = once(jnp.where(landing, config.stop - state.t, wanted))
+    h, landing = next_step(config, state)
     step = config.stride(state.t, state.y, h)
 
     plain, length, before = lax.stop_gradient((step, h, state.y))
@@ -178,7 +209,14 @@ def attempt(config: StepConfig, state: Stepper) -> tuple[Stepper, Stride]:
         low=jnp.where(taken & (plain.y < state.low), plain.y, state.low),
         high=jnp.where(taken & (plain.y > state.high), plain.y, state.high),
         integral=jnp.where(taken, state.integral + length * (before + rise), state.integral),
+        guards=state.guards,
     ), step
+
+
+def crossing_speed(state: Stepper, watched: int) -> Lanes:
+    """For a state that has just crossed. An event does so in no time."""
+    speed = state.velocity[watched]
+    return jnp.where(state.guards.jumped, np.inf, speed) if state.guards else speed
 
 
 def crossing_delay(state: Stepper, watched: int, level: Lanes) -> Lanes:
@@ -187,6 +225,6 @@ def crossing_delay(state: Stepper, watched: int, level: Lanes) -> Lanes:
     This Newton step also gives the crossing its derivative. It is dropped where the path only
     grazes the level, as it could then land anywhere.
     """
-    gap, speed = level - state.y[watched], state.velocity[watched]
+    gap, speed = level - state.y[watched], crossing_speed(state, watched)
     sound = abs(gap) < abs(speed) * state.h
     return jnp.where(sound, gap / jnp.where(sound, speed, 1.0), 0.0)

@@ -15,7 +15,7 @@ from .. import __version__
 from .._util.values import on_device
 from ..engine.jobs import Limits
 from ..experiment.trial import ParameterRef, Trial, followers, pinned, read, write
-from ..models.base import Model, parameters
+from ..models.base import Model, checked_resets, parameters
 from .design import Design
 
 # Points at which the equations are sampled, and how well two samples of one function agree.
@@ -101,7 +101,9 @@ def _samples(trial: Trial, places: list[ParameterRef]) -> tuple[Any, Any]:
     def rates(point: Any) -> Any:
         changed = write(on_device(trial), dict(zip(places, point, strict=False)))
         model: Model = changed.model
-        return jnp.asarray(model.vector_field(point[-1], point[len(places) : -2], point[-2]))
+        at = (point[-1], point[len(places) : -2], point[-2])
+        found, resets = jnp.asarray(model.vector_field(*at)), checked_resets(model, *at)
+        return jnp.hstack([found, *jax.tree.leaves(resets)]) if resets else found
 
     points = jnp.asarray(points, float)
     return np.asarray(jax.jit(jax.vmap(rates))(points), float), jax.make_jaxpr(rates)(points[0])

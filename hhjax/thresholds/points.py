@@ -15,7 +15,6 @@ from ..engine import phase
 from ..engine.jobs import Job, Setup, prepare
 from ..engine.layout import Layout, in_lanes
 from ..experiment.trial import Columns, ParameterRef, followers, read, write
-from ..models.base import warn_of_jumps
 from . import criterion, search, slopes
 from .problem import Problem, check_ends, is_possible, scan_advice
 from .search import Reals, Search
@@ -130,7 +129,6 @@ def finder(
     """With slopes, the tolerance is tight enough to read them."""
     phase.warn_of_bursts(problem.trial, {}, tangent=problem.when is None, layout=layout)
     if by:
-        warn_of_jumps(problem.trial.model)
         problem = problem._replace(goal=slopes.sharpened(problem.goal))
     return Finder(problem, prepare(problem.trial, problem.ts), others, by, layout)
 

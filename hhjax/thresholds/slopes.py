@@ -22,7 +22,6 @@ from ..engine.attractor import Regime
 from ..engine.driver import Record
 from ..engine.jobs import Job, along, prepare, slot_position
 from ..engine.slots import Slot
-from ..models.base import warn_of_jumps
 from . import criterion, scrutiny, solving
 from .problem import Problem, explain, is_possible
 from .search import Flags, Goal, Reals, Search, round_before
@@ -162,7 +161,6 @@ def search(problem: Problem) -> tuple[Goal, Found]:
 
 def explained(solver: Solver, jobs: Job, goal: Goal, found: Found, elements: np.ndarray) -> Any:
     """`at_boundary` for one search. Where the numbers are at hand, a refusal is an error."""
-    warn_of_jumps(solver.problem.trial.model)
     gradient, irregular = take(at_boundary(solver, jobs, goal, found, elements), 0)
     _refuse(gradient, found.search, irregular)
     return gradient
@@ -217,7 +215,6 @@ def by_criterion(problem: Problem, found: Search) -> Scalar:
         inputs, elements = derivatives.only_once(inputs, "a threshold"), setup.elements(moving)
         if not is_traced(smooth) and smooth:
             return found.value[0], np.zeros(elements.size, found.value.dtype), None
-        warn_of_jumps(problem.trial.model)
         solver = Solver(problem, setup._replace(inputs=inputs))
         slopes = _beside(solver, solver.setup.job(limits, ~smooth), goal.rows(1), found, elements)
         gradient = choose(smooth, 0.0, slopes[0])

@@ -14,7 +14,6 @@ from ..engine.jobs import TANGENT_RESOLUTION, Job, Limits, Setup, Start, along, 
 from ..engine.layout import Layout
 from ..engine.runner import Runner
 from ..experiment.trial import Trial, is_valid
-from ..models.base import warn_of_jumps
 
 _SIGNS = np.array([-1, 1], np.int8)
 
@@ -35,7 +34,6 @@ def of_trial(trial: Trial, name: str, limits: Limits, solver: Any) -> Float[Any,
         at = setup._replace(inputs=inputs)
         jobs = at.job(*given)
         if moving:
-            warn_of_jumps(trial.model)
             jobs = along(jobs, at.elements(moving)).having(resolution=TANGENT_RESOLUTION)
         record: Any = Runner(at.cell, tangent=bool(moving), solver=solver)(jobs, at.table).record
         xp = namespace(record)

@@ -26,7 +26,6 @@ from ..engine.jobs import TANGENT_RESOLUTION, Limits, Sampling, Setup, along, pr
 from ..engine.runner import Runner
 from ..engine.samples import Room
 from ..experiment.trial import Trial, is_valid, require_trial, rules
-from ..models.base import warn_of_jumps
 from . import failures, traces
 from .solution import Solution, statistics
 
@@ -77,7 +76,6 @@ def _transformed(
     setup, (limits, valid, sampling) = setup._replace(inputs=inputs), given
     jobs = setup.job(limits, valid).having(sampling=sampling)
     if moving:
-        warn_of_jumps(trial.model)
         jobs = along(jobs, setup.elements(moving)).having(resolution=TANGENT_RESOLUTION)
     found = runner.but(tangent=bool(moving))(jobs, setup.table)
     record, xp = take(found.record, 0), namespace(found)
@@ -101,7 +99,6 @@ def _pulled(
 ) -> Any:
     """The gradient of the floats of a solution, each weighted `by` its own number."""
     setup, (limits, valid, sampling) = setup._replace(inputs=inputs), given
-    warn_of_jumps(setup.trial.model)
     jobs = setup.job(limits, valid).having(sampling=sampling, resolution=TANGENT_RESOLUTION)
     samples, final, times = take(by, None)
     weights = {"final": final, "samples": samples, "spikes": (times, rest[0][None])}

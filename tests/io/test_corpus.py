@@ -23,12 +23,14 @@ pytestmark = [
 def test_a_file_gives_its_final_state_or_its_cause(name):
     entry = EXPECTED[name]
     cause = entry.get("unsupported", "rejected-by-xpp")
-    if cause != "rejected-by-xpp":
+    if cause not in ("rejected-by-xpp", "global", "wiener"):
+        cause = {"table": r"stim\.tab"}.get(cause, cause)
         with pytest.raises(hh.InputError, match=rf"line \d+: .*{cause}"):
             hh.load_model(CORPUS / name)
         return
     model = hh.load_model(CORPUS / name)
-    assert [s.lower() for s in model.state_names] == [s.lower() for s in entry["states"]]
+    own = [s.lower() for s in model.state_names if not s.endswith("_now")]
+    assert own == [s.lower() for s in entry["states"]]
     if "final" not in entry:
         return
     np.testing.assert_allclose(model.initial_state, entry["initial"], rtol=1e-6)

@@ -99,11 +99,16 @@ def test_a_surprising_reading_is_warned_of(load, text, value):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("wiener w", "noise"),
-        ("a=normal(0,1)", "noise"),
-        ("a=delay(x,1)", "delay"),
-        ("global 1 x-1 {x=0}", "global"),
-        ("table f f.tab", "table"),
+        ("wiener w\ny'=w", r"noise \(wiener\).*noise=False"),
+        ("y'=normal(0,1)", "noise"),
+        ("y'=delay(x,1)", "delay"),
+        ("a=delay(x,1)\ny'=a", "delay"),
+        ("global 1 x-1 {y=0}", "y is neither"),
+        ("global 0 x-1 {x=0}", "sign 0"),
+        ("global 1 x-1 {x=0", "expected global"),
+        ("table f f.tab", "no file f.tab"),
+        ("table f ../f.tab", "own folder"),
+        ("table f % 1 0 1 t", "two or more"),
         ("a=2*(x+1", r"expected '\)'"),
         ("a=2*", "expected a number"),
         ("a=expp(x)", "Did you mean 'exp'"),
@@ -121,11 +126,65 @@ def test_a_refusal_names_the_line_and_the_cause(load, line, cause):
         load(f"x'=-x\n{line}\n")
 
 
+# Each with its first state at t = 1, as XPPAUT gives it.
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("x[1..2]'=-x[j]\ninit x[1...2]=3", 3 / math.e),
+        ("par k[1...2]=2\nx[1..2]'=-k[j]*x[j]\ninit x1=1,x2=1", math.exp(-2)),
+        ("par k=2\nx'(x,k)=-k*x\ninit x=1", math.exp(-2)),
+        ("par k=2\n--------\ndx/dtau=-k*x\ninit x=1", math.exp(-2)),
+        ("table f % 11 0 1 t^2\nx'=f(t)", 0.335),
+        ("par s=0\nwiener w\nx'=-2*x+s*w\ninit x=1", math.exp(-2)),
+        ("x'=2-x\nglobal 1 x-1 {x=0}", 2 - 4 / math.e),
+        ("x'=2-x\nglobal -1 {1-x} {x=5;x=x-5;out_put=1}", 2 - 4 / math.e),
+        ("par a=3\nglobal 0 t {x=a}\nx'=-2*x", 3 * math.exp(-2)),
+        ("par i=0\nglobal 1 t-0.50025 {i=1}\nx'=i-2*x\ninit x=1", 0.4513036),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*passed over")
+def test_ranges_events_and_tables(load, text, value):
+    assert hh.simulate(hh.Trial(load(text), t1=1)).final[0] == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("head", "values"),
+    [
+        ("5", [-1.5, 0.5, 17.5, 45.5, 101]),
+        ("i5", [-1.5, 0, 8, 27, 101]),
+        ("s5", [-1.5, 0.5, 15.625, 45.5, 101]),
+    ],
+)
+def test_a_table_from_a_file(load, tmp_path, head, values):
+    (tmp_path / "cubes.tab").write_text(f"{head}\r\n0\r\n8\r\n0\r\n1\r\n8\r\n27\r\n64\r\n")
+    model = load("table f cubes.tab\nx'=f(x)")
+    np.testing.assert_allclose([rates(model, y=[x])[0] for x in (-3, 1, 5, 7, 10)], values)
+    (tmp_path / "cubes.tab").write_text(f"{head}\n0\n8\n0\n1\n")
+    with pytest.raises(hh.InputError, match="expected 5 values"):
+        load("table f cubes.tab\nx'=f(x)")
+
+
+def test_noise_is_never_dropped_in_silence(load):
+    text = "par d=0,g=2\nwiener w\nx'=g*sqrt(2*d)*w*x+g+d*normal(3,1)"
+    trial = hh.Trial(load(text), t1=1).replace(g=5)
+    assert rates(trial.model)[0] == 5
+    with pytest.raises(hh.InputError, match=r"d must stay 0.*noise=False"):
+        trial.replace(d=1)
+    assert rates(load(text.replace("d=0", "d=1") + "+ran(4)", noise=False))[0] == 7
+
+
+def test_an_output_that_needs_what_is_not_supported_is_left_out(load):
+    with pytest.warns(UserWarning, match="left out") as caught:
+        model = load("x'=1\nold=delay(x,1)\naux a=old\naux b=ran(1)\naux c=int{x}\naux d=2*x")
+    assert (len(caught), [*model.outputs(0.0, np.ones(1), 0.0)]) == (3, ["d"])
+
+
 def test_other_refusals(load, tmp_path):
     for call, cause in [
         (lambda: load("#" * 3_000_000), "2 MB"),
         (lambda: load(b"\x89PNG\0\0\0\rIHDR" + bytes(range(256)) * 2), "not a text file"),
         (lambda: load(""), "expected an equation"),
+        (lambda: load("1\nvariables x=1\nodes -x\ndone"), "old style"),
         (lambda: hh.load_model(tmp_path / "none.ode"), "no such file"),
         (lambda: load("par iapp=0\nx'=-x", current="iapp"), "No equation"),
         (lambda: load("par iapp=0\nx'=iapp", current="iap"), "Did you mean 'iapp'"),

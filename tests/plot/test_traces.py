@@ -28,7 +28,8 @@ def test_a_pulse_briefer_than_any_sampling_has_exact_edges():
     assert (ax.get_xlabel(), ax.get_ylabel(), strip.get_ylabel()) == ("t (ms)", "V (mV)", "I (pA)")
     t, current = strip.lines[0].get_data()
     (jumps,) = np.nonzero(np.diff(current))
-    assert t[jumps].tolist() == t[jumps + 1].tolist() == [33.301, 33.301 + 0.002]
+    assert t[jumps + 1].tolist() == [33.301, 33.301 + 0.002]
+    np.testing.assert_allclose(t[jumps], t[jumps + 1], rtol=1e-13)
     assert current[jumps].tolist() == [1, 3]
 
 

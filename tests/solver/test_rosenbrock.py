@@ -57,7 +57,7 @@ def test_stiff_pytree_backwards_in_time():
     np.testing.assert_allclose(found.ys["slow"][0], np.exp(-3) * np.array([1, 2]), rtol=1e-7)
 
 
-def test_a_large_model_takes_the_dense_solve():
+def test_a_large_model_with_no_zeros_takes_the_dense_solve():
     size = 30
     matrix = np.random.default_rng(0).normal(size=(size, size)) / 4 - 2 * np.eye(size)
 
@@ -108,14 +108,14 @@ def test_an_arrow_has_no_fill_in():
     y = jnp.array(model.initial_state)
     _, entries = _entries(lambda y: model.vector_field(0.0, y, 0.0), y)
     assert len(entries) == 16
-    assert elimination.plan(6, entries)[1] == 16
+    assert elimination.factor_count(elimination.plan(6, entries)) == 16
 
 
 def test_elimination_with_fill_in():
     rng = np.random.default_rng(1)
     matrix = rng.normal(size=(7, 7)) * (rng.random((7, 7)) < 0.4) + 4 * np.eye(7)
     entries = {(i, j): matrix[i, j] for i, j in np.argwhere(matrix).tolist()}
-    order, _ = elimination.plan(7, entries)
+    order = [pivot for pivot, *_ in elimination.plan(7, entries)]
     right = rng.normal(size=7)
     found = elimination.substitute(elimination.factorise(entries, order), order, list(right))
     np.testing.assert_allclose(found, np.linalg.solve(matrix, right), rtol=1e-12)

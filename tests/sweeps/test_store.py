@@ -272,6 +272,7 @@ def test_a_released_store_with_measures_and_traces_opens_and_resumes(tmp_path, c
     xr.testing.assert_allclose(resumed, old, atol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse for the spikes")
 def test_a_released_store_that_is_unfinished_resumes(tmp_path):
     (path, old), (trial, axes, options) = released("unfinished", tmp_path), _UNFINISHED
     assert old.result.values.tolist() == [[hh.Result.ok] * 8, [hh.Result.pending] * 8]

@@ -164,7 +164,7 @@ def _warn_of_values(quantity: Quantity, is_used: bool) -> None:
         place.warn(f"{home.name} has no {'starting ' * quantity.is_state}value, and 0 is used.")
 
 
-def read(path: Path, current: str | None) -> Equations:
+def read(path: Path, current: str | None = None) -> Equations:
     every = variables.collect(document.read(path))
     quantities = [x.quantity for x in every if x is x.quantity.home]
     states = [quantity for quantity in quantities if quantity.is_state]

@@ -19,7 +19,7 @@ class TooLarge(Exception):
 class Node(NamedTuple):
     """An operation, a `constant`, or an input, such as a `state`, whose `value` says which."""
 
-    op: str
+    op: Any
     args: tuple[int, ...] = ()
     value: Any = 0
 
@@ -35,6 +35,7 @@ class Degree(IntEnum):
 
 
 _INPUTS = {"time": Degree.affine, "state": Degree.dynamic, "current": Degree.dynamic}
+_INPUTS |= dict.fromkeys(("noise", "lacking"), Degree.dynamic)  # A reader leaves none of these.
 # Each node is evaluated at the start of a run, and at these arbitrary small distances from it.
 OFFSETS = np.array([0.0, 0.0731058579, -0.0412310563, 0.1294733192, -0.0977350269])
 
@@ -68,7 +69,7 @@ class Graph:
     def constant(self, value: float) -> int:
         return self._add(Node("constant", value=float(value)), Degree.constant, float(value))
 
-    def input(self, kind: str, index: int = 0, usual: float = 0.0) -> int:
+    def input(self, kind: str, index: Any = 0, usual: float = 0.0) -> int:
         degree = _INPUTS.get(kind, Degree.constant)
         samples = usual + (degree > Degree.constant) * OFFSETS * (abs(usual) or 1)
         return self._add(Node(kind, value=index), degree, samples)
@@ -78,7 +79,7 @@ class Graph:
         node = self.nodes[position]
         return node.value if node.op == "constant" else None
 
-    def __call__(self, op: str, *args: int) -> int:
+    def __call__(self, op: str | operations.Entry, *args: int) -> int:
         if op == "if" and (condition := self.known(args[0])) is not None:
             return args[1] if condition else args[2]
         if (node := Node(op, args)) in self._positions:
@@ -139,7 +140,7 @@ class Graph:
         return [new[root] for root in roots]
 
 
-def _degree(op: str, degrees: list[Degree]) -> Degree:
+def _degree(op: Any, degrees: list[Degree]) -> Degree:
     highest = max(degrees)
     linear = (
         op in ("add", "sub", "neg")

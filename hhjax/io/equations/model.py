@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from ..._util.errors import InputError, unknown
 from ..._util.values import Scalar, is_traced
@@ -30,6 +31,13 @@ class Equations(NamedTuple):
     ignores_case: bool = False
     zero_quotients: bool = False
     """Whether 0 / 0 is 0."""
+    resets: Sequence[Sequence[int]] = ()
+    """For each, the guard and then the states after it."""
+    silencers: tuple[str, ...] = ()
+    """The parameters that keep noise switched off."""
+    spike_level: float | None = None
+    nonnegative: tuple[str, ...] = ()
+    positive: tuple[str, ...] = ()
 
 
 class _Recipe(NamedTuple):
@@ -38,6 +46,7 @@ class _Recipe(NamedTuple):
     name: str
     nodes: tuple[Node, ...]
     rates: tuple[int, ...]
+    resets: tuple[tuple[int, ...], ...]
     starts: tuple[int, ...]
     """Empty if no starting value follows a parameter."""
     outputs: tuple[tuple[str, int], ...]
@@ -59,6 +68,10 @@ class Loaded(Model):
     def vector_field(self, t: Scalar, y: State, current: Scalar) -> State:
         return jnp.stack(self._evaluate(self._recipe.rates, t, y, current))
 
+    def resets(self, t: Scalar, y: State, current: Scalar) -> list[tuple[Scalar, State]]:
+        found = (self._evaluate(roots, t, y, current) for roots in self._recipe.resets)
+        return [(guard, jnp.stack(after)) for guard, *after in found]
+
     def outputs(self, t: Scalar, y: State, current: Scalar) -> dict[str, Scalar]:
         named = dict(self._recipe.outputs)
         return dict(zip(named, self._evaluate(list(named.values()), t, y, current), strict=True))
@@ -66,9 +79,9 @@ class Loaded(Model):
     def _start(self) -> tuple[Scalar, ...]:
         values = list(parameters(self).values())
         table = operations.JAX if is_traced(values) else operations.NUMPY
-        return tuple(
-            evaluate(self._recipe.nodes, self._recipe.starts, {"parameter": values}, table)
-        )
+        with np.errstate(all="ignore"):  # Both branches of a condition are worked out.
+            nodes, starts = self._recipe.nodes, self._recipe.starts
+            return tuple(evaluate(nodes, starts, {"parameter": values}, table))
 
     def __copy__(self) -> "Loaded":
         return _fill(type(self), vars(self))
@@ -90,7 +103,7 @@ def _restore(recipe: _Recipe, fields: Mapping[str, Any]) -> Loaded:
 @functools.lru_cache(maxsize=128)
 def _model_class(recipe: _Recipe) -> type[Loaded]:
     """Equal recipes share a class, and so what is compiled for it."""
-    body: dict[str, Any] = {"_recipe": recipe, "units": dict(recipe.units), "nonnegative": ()}
+    body: dict[str, Any] = {"_recipe": recipe, "units": dict(recipe.units)}
     body |= {"__module__": __name__, "__annotations__": {}, **dict(recipe.attributes)}
     if recipe.starts:
         body["initial_state"] = property(Loaded._start)
@@ -131,7 +144,8 @@ def assemble(
     name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float | None
 ) -> Model:
     graph, states = found.graph, list(found.starts)
-    used = {graph.nodes[position].op for position in needed(graph.nodes, found.rates)}
+    roots = [*found.rates, *(node for reset in found.resets for node in reset)]
+    used = {graph.nodes[position].op for position in needed(graph.nodes, roots)}
     if current is not None and "current" not in used:
         raise InputError(
             f"No equation of {name} depends on {current}, so it cannot be the current."
@@ -142,8 +156,8 @@ def assemble(
         f"parameter that it is added to{', such as ' + ' or '.join(likely[:4]) if likely else ''}."
     )
     inputs = [graph.input("state", i) for i in range(len(states))]
-    timing = switches.find(graph, inputs, found.rates)
-    jumps = switches.jumps(graph, timing.rates if timing else found.rates)
+    kept = [x if all(r[1 + i] == x for r in found.resets) else None for i, x in enumerate(inputs)]
+    timing = switches.find(graph, kept, found.rates)
 
     def mend(roots: Sequence[int]) -> tuple[int, ...]:
         for method in (removable, singular):
@@ -152,26 +166,30 @@ def assemble(
 
     rates, outputs = mend(found.rates), mend(list(found.outputs.values()))
     timing = timing and timing._replace(rates=mend(timing.rates))
+    resets = tuple(map(mend, found.resets))
     nodes, starts = tuple(graph.nodes), tuple(found.starts.values())
     attributes = {
         "state_names": tuple(states),
         "initial_state": tuple(graph.samples[node][0].item() for node in starts),
         "voltage_name": voltage and match("voltage", voltage, states, found.ignores_case),
         "time_span": found.time_span,
+        "nonnegative": found.nonnegative,
+        "positive": found.positive,
         "_traits": Traits(
             schedule=timing and Timetable(nodes, timing),
             from_file=True,
             ignores_case=found.ignores_case,
-            no_current="" if current else advice,
-            jumps=jumps,
+            no_current="" if "current" in used else advice,
+            silencers=tuple((key, found.defaults[key]) for key in found.silencers),
         ),
     }
-    if spike_level is not None:
+    if (spike_level := found.spike_level if spike_level is None else spike_level) is not None:
         attributes["spike_level"] = spike_level
     recipe = _Recipe(
         name=name,
         nodes=nodes,
         rates=rates,
+        resets=resets,
         starts=starts if any(graph.known(node) is None for node in starts) else (),
         outputs=tuple(zip(found.outputs, outputs, strict=True)),
         defaults=tuple(found.defaults.items()),

@@ -3,12 +3,14 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+
+from ..._xla.surfaces import seamless
 
 # Bessel functions are integrated by Gauss's rule, to rounding while order plus |x| is below this.
 _BESSEL_NODES, _BESSEL_REACH = 256, 200.0
@@ -24,6 +26,26 @@ _UFUNCS = {
     **{"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide"},
 }
 COMPARISONS = {"ge": operator.ge, "gt": operator.gt, "eq": operator.eq, "ne": operator.ne}
+COMPARISONS["near"] = operator.gt  # It only chooses between two forms of one smooth function.
+
+
+class Entry(NamedTuple):
+    """The operation that reads an array of float64 at a whole number."""
+
+    data: bytes
+
+
+class _Table(dict[Any, Any]):
+    def __missing__(self, op: Entry) -> Any:
+        return functools.partial(self["entry"], np.frombuffer(op.data))
+
+
+def _smooth(function: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapped(*args: Any) -> Any:
+        with seamless():
+            return function(*args)
+
+    return wrapped
 
 
 def _bessel(kind: str, order: Any, x: Any) -> Any:
@@ -45,11 +67,14 @@ def _bessel(kind: str, order: Any, x: Any) -> Any:
     return jnp.where(abs(n) + abs(x) < _BESSEL_REACH, value, jnp.nan)
 
 
-def _table(xp: Any, special: Any) -> dict[str, Callable[..., Any]]:
+def _table(xp: Any, special: Any) -> _Table:
     def truth(compare: Callable[..., Any]) -> Callable[..., Any]:
         return lambda a, b: xp.where(compare(a, b), 1.0, 0.0)
 
-    return {
+    def entry(values: np.ndarray, index: Any) -> Any:
+        return xp.take(xp.asarray(values), xp.asarray(index).astype(np.int32), mode="clip")
+
+    return _Table({
         **{name: getattr(xp, ufunc) for name, ufunc in _UFUNCS.items()},
         **{name: truth(compare) for name, compare in COMPARISONS.items()},
         "if": lambda condition, a, b: xp.where(condition != 0, a, b),
@@ -57,10 +82,12 @@ def _table(xp: Any, special: Any) -> dict[str, Callable[..., Any]]:
         "erfc": special.erfc,
         "gamma": special.gamma,
         "lgamma": special.gammaln,
-    }
+        "entry": entry,
+    })  # fmt: skip
 
 
-NUMPY: dict[str, Any] = _table(np, scipy.special) | {
+NUMPY = _table(np, scipy.special)
+NUMPY |= {
     name: lambda n, x, function=function: function(np.trunc(n), x)
     for name, function in zip(
         ("besselj", "bessely", "besseli"),
@@ -83,9 +110,15 @@ def _power(base: Any, exponent: Any) -> Any:
     return jnp.where(flat, 0.0, jnp.power(base, exponent))
 
 
-JAX = _table(jnp, jax.scipy.special) | {
-    "exp": _exp,
-    "pow": _power,
+JAX = _table(jnp, jax.scipy.special)
+JAX |= {
+    "exp": _smooth(_exp),
+    "pow": _smooth(_power),
+    "near": _smooth(JAX["near"]),
+    "entry": _smooth(JAX["entry"]),
     "sqrt": lambda x: jnp.where(x == 0, 0.0, jnp.sqrt(x)),
-    **{name: functools.partial(_bessel, name) for name in ("besselj", "bessely", "besseli")},
+    **{
+        name: _smooth(functools.partial(_bessel, name))
+        for name in ("besselj", "bessely", "besseli")
+    },
 }

@@ -67,7 +67,7 @@ def _quotient(graph: Graph, x: int, d: int, u: int, radius: float) -> int:
     x_slope, d_slope = g("div", far_x, far_u), g("div", far_d, g("sub", g("exp", far_u), one))
 
     def is_small(value: int, slope: int, size: float) -> int:
-        return g("gt", g("mul", g.constant(size), g("abs", slope)), g("abs", value))
+        return g("near", g("mul", g.constant(size), g("abs", slope)), g("abs", value))
 
     # Parameters that are equal in the file may be set apart, and then the point is not removable.
     near = g.both(is_small(x, x_slope, 1.01 * radius), is_small(d, d_slope, 1.2 * radius))

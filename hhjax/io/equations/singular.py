@@ -98,7 +98,7 @@ def _averaged(g: Graph, position: int, zero: Zero) -> int:
     """Neither side is ever evaluated at the zero, so no derivative meets a NaN."""
     step, here = g.constant(zero.distance), zero.divisor
     change = g("abs", g("sub", _moved(g, here, zero.along, step), here))
-    near = g("gt", change, g("mul", g.constant(4), g("abs", here)))
+    near = g("near", change, g("mul", g.constant(4), g("abs", here)))
     shift = g("mul", near, step)
     above, below = (_moved(g, position, zero.along, x) for x in (shift, g("neg", shift)))
     return g("mul", g.constant(0.5), g("add", above, below))

@@ -100,12 +100,12 @@ def _varies(graph: Graph, roots: Sequence[int], switches: Sequence[Switch]) -> i
     return functools.reduce(g.either, (varies[root] for root in roots), no)
 
 
-def find(graph: Graph, states: Sequence[int], rates: Sequence[int]) -> Timing | None:
-    """None if time has no part in the equations."""
+def find(graph: Graph, states: Sequence[int | None], rates: Sequence[int]) -> Timing | None:
+    """None if time has no part in the equations. A state that is ever reset is given as None."""
     g, clocks = graph, {}
     for i, (state, rate) in enumerate(zip(states, rates, strict=True)):
         # A state with a constant rate is a clock, or a parameter, that a pulse may be timed by.
-        if g.degrees[rate] == Degree.constant:
+        if state is not None and g.degrees[rate] == Degree.constant:
             elapsed = g("mul", rate, g("sub", g.input("time"), g.input("t0")))
             start = g.input("start", i)
             clocks[state] = start if g.known(rate) == 0 else g("add", start, elapsed)
@@ -114,12 +114,3 @@ def find(graph: Graph, states: Sequence[int], rates: Sequence[int]) -> Timing | 
     switches = tuple(finder.switches)
     varies = _varies(graph, held, switches)
     return Timing(tuple(held), switches, varies) if switches or g.known(varies) != 0 else None
-
-
-def jumps(graph: Graph, rates: Sequence[int]) -> tuple[str, ...]:
-    """Where the state takes part in a comparison or a rounding."""
-    ops = ("ge", "gt", "floor", "sign", "fmod")
-    places = [i for i in needed(graph.nodes, rates) if graph.nodes[i].op in ops]
-    return tuple(
-        dict.fromkeys(graph.origins[i] for i in places if graph.degrees[i] == Degree.dynamic)
-    )

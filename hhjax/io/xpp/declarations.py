@@ -3,11 +3,14 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from ..._util.errors import InputError
 from ..text import Place
+from . import tables
 from .lines import Line
+from .tables import Table
 
 _NAME = r"[0-9]*[a-z_][a-z0-9_]*"
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
@@ -15,10 +18,7 @@ _RESERVED = ("t", "pi", "if", "then", "else", "not")
 
 # A keyword is known by its first letters.
 _REFUSED = {
-    "w": "noise (wiener)",
     "gr": "groups (group)",
-    "g": "events (global)",
-    "ta": "tables (table)",
     "ma": "random switching (markov)",
     "so": "algebraic conditions (solve)",
     "sp": "network operators (special)",
@@ -27,7 +27,6 @@ _REFUSED = {
 }
 _REFUSED_FORMS = {
     r"(?<!\w)(delay|del_shft)\s*\(": "delays ({})",
-    r"(?<!\w)(ran|normal|poisson)\s*\(": "noise ({})",
     r"(?<!\w)(int)\s*[{[]": "integral equations ({})",
     r"^(0\s*=)": "algebraic conditions ({})",
     r"^\w+\s*\(\s*(t\s*\+\s*1)\s*\)\s*=": "difference equations ({})",
@@ -39,12 +38,23 @@ _PASSED_OVER = ("se", "b", "on")
 
 class Definition(NamedTuple):
     kind: str
-    """`state`, `parameter`, `number`, `fixed`, `derived`, `function` or `aux`."""
+    """`state`, `parameter`, `number`, `fixed`, `derived`, `function`, `noise` or `aux`."""
     name: str
     place: Place
     formula: str = ""
     value: float = 0.0
     arguments: tuple[str, ...] = ()
+    lacks: str = ""
+    """An unsupported feature in the formula, which matters only if a rate needs it."""
+
+
+class Event(NamedTuple):
+    """A `global` statement."""
+
+    place: Place
+    sign: int
+    condition: str
+    assignments: list[Definition]
 
 
 @dataclasses.dataclass
@@ -54,6 +64,8 @@ class Declarations:
     definitions: dict[str, Definition] = dataclasses.field(default_factory=dict)
     outputs: list[Definition] = dataclasses.field(default_factory=list)
     starts: list[Definition] = dataclasses.field(default_factory=list)
+    events: list[Event] = dataclasses.field(default_factory=list)
+    tables: dict[str, Table] = dataclasses.field(default_factory=dict)
     options: dict[str, float] = dataclasses.field(default_factory=dict)
     end: Place | None = None
 
@@ -124,13 +136,34 @@ def _start(name: str, line: Line) -> Definition:
     return Definition("state", name, line.place, value=value)
 
 
+def _event(rest: str, place: Place) -> Event:
+    found = _match(r"([-+]?[0-9]+)\s*\{?([^{}]+)\}?\s*\{([^{}]*)\}.*", rest)
+    pairs = [x.partition("=") for x in found[3].split(";") if x.strip()] if found else []
+    if not (found and pairs and all(equals for _, equals, _ in pairs) and abs(int(found[1])) < 2):
+        raise place.error(
+            "expected global sign condition {name=formula; ...}, with sign 1, -1 or 0."
+        )
+    own = [Definition("state", name.strip(), place, formula) for name, _, formula in pairs]
+    return Event(place, int(found[1]), found[2], own)
+
+
 def _declare_command(found: Declarations, keyword: str, rest: str, line: Line) -> None:
     place = line.place
     if keyword.startswith("au"):
         name, equals, formula = rest.partition("=")
         if not equals or not name.strip():
             raise place.error("expected aux name=formula.")
-        found.outputs.append(Definition("aux", name.strip(), place, formula))
+        lacks = _unsupported(line) or ""
+        found.outputs.append(Definition("aux", name.strip(), place, formula, lacks=lacks))
+    elif keyword[0] == "g":
+        found.events.append(_event(rest, place))
+    elif keyword.startswith("ta"):
+        name, formula, table = tables.declare(rest, place)
+        found.define(Definition("function", name, place, formula, arguments=("t",)))
+        found.tables[name.lower()] = table
+    elif keyword[0] == "w":
+        for name in re.findall(rf"(?:^|[,\s])({_NAME})", rest, re.IGNORECASE):
+            found.define(Definition("noise", name, place))
     elif keyword[0] in "pn":
         for name, value in _pairs(rest, place):
             kind = "parameter" if keyword[0] == "p" else "number"
@@ -142,7 +175,7 @@ def _declare_command(found: Declarations, keyword: str, rest: str, line: Line) -
 
 
 def _declare(found: Declarations, line: Line) -> None:
-    place, code = line.place, line.code
+    place, code, lacks = line.place, line.code, _unsupported(line) or ""
     if code.startswith("@"):
         for name, text in re.findall(r"(?<!\w)(total|t0)\s*=\s*([^\s,]+)", code.lower()):
             found.options[name] = _leading_number(text, place, name)
@@ -150,22 +183,23 @@ def _declare(found: Declarations, line: Line) -> None:
                 _warn_of_reading(place, f"{name}={text}", found.options[name])
     elif command := _command(code):
         _declare_command(found, *command, line)
-    elif m := _match(rf"({_NAME})\s*'\s*=(.*)", code) or _match(
-        rf"d({_NAME})\s*/\s*dt\s*=(.*)", code
+    elif m := _match(rf"({_NAME})\s*'[^=]*=(.*)", code) or _match(
+        rf"d({_NAME})\s*/[^=]*=(.*)", code
     ):
         found.define(Definition("state", m[1], place, m[2]))
     elif m := _match(rf"({_NAME})\s*\(\s*0\s*\)\s*=.*", code):
         found.starts.append(_start(m[1], line))
     elif m := _match(rf"({_NAME})\s*\(\s*({_NAME}(?:\s*,\s*{_NAME})*)?\s*\)\s*=(.*)", code):
         arguments = tuple(re.findall(r"\w+", (m[2] or "").lower()))
-        found.define(Definition("function", m[1], place, m[3], arguments=arguments))
+        found.define(Definition("function", m[1], place, m[3], arguments=arguments, lacks=lacks))
     elif m := _match(rf"(!?)\s*({_NAME})\s*=(.*)", code):
-        found.define(Definition("derived" if m[1] else "fixed", m[2], place, m[3]))
-    elif _match(r"\d+", code):
-        raise place.error(
-            "a bare number starts XPPAUT's old style of file, which is not supported."
+        found.define(Definition("derived" if m[1] else "fixed", m[2], place, m[3], lacks=lacks))
+    elif _match(r"[^\s=/'(]+(\s+[^\s=].*)?", code) and re.match(r"[-+*^]+\s*[\w(]", code):
+        place.warn(
+            f"XPPAUT passes over {code[:40]!r}, and so does hhjax. A formula goes on in the next "
+            "line only after a backslash."
         )
-    elif "=" not in code and not re.match(r"[-+*/^()]", code):
+    elif _match(r"[^\s=/'(]+(\s+[^\s=].*)?", code) or not re.search(r"=|^[-+*/^()]", code):
         place.warn(f"{code[:40]!r} is no statement that bears on the equations; passed over.")
     else:
         raise place.error(
@@ -185,6 +219,18 @@ def _unsupported(line: Line) -> str | None:
     return None
 
 
+def _may_be_unused(line: Line) -> bool:
+    if command := _command(line.code):
+        return command[0].startswith("au")
+    return bool(_match(rf"!?\s*{_NAME}\s*(\([a-z0-9_,\s]*\))?\s*=.*", line.code))
+
+
+def refusal(features: Mapping[str, Place]) -> InputError:
+    (feature, place), *others = features.items()
+    more = "".join(f", nor {text} on line {at.line}" for text, at in others)
+    return place.error(f"hhjax solves plain ODEs, and does not support {feature}{more}.")
+
+
 def declare(statements: Iterable[Line]) -> Declarations:
     found, lines, refusals = Declarations(), [], {}
     for line in statements:
@@ -194,13 +240,16 @@ def declare(statements: Iterable[Line]) -> Declarations:
                 line.place.warn(f"XPPAUT takes {keyword!r} for done and stops here; so does hhjax.")
             found.end = line.place
             break
+        if _match(r"\d+" if lines else r"\d+(\s[^=]*)?", line.code):
+            raise line.place.error(
+                "a bare number starts XPPAUT's old style of file, which is not supported. "
+                "xppaut -convert rewrites it in the new one."
+            )
         lines.append(line)
-        if feature := _unsupported(line):
+        if (feature := _unsupported(line)) and not _may_be_unused(line):
             refusals.setdefault(feature, line.place)
     if refusals:
-        (feature, place), *others = refusals.items()
-        more = "".join(f", nor {text} on line {at.line}" for text, at in others)
-        raise place.error(f"hhjax solves plain ODEs, and does not support {feature}{more}.")
+        raise refusal(refusals)
     for line in lines:
         _declare(found, line)
         name = re.match(r"(\w+)0\s*=", line.code) if line.indexed else None

@@ -1,5 +1,6 @@
 """A parsed formula as nodes of a graph, with the meaning that XPPAUT gives it."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 from ..._util.errors import unknown
 from ..equations.graph import MOST_NODES, Degree, Graph, TooLarge
 from ..text import Place
-from .declarations import Definition
+from . import grammar, omissions
+from .declarations import Declarations
 
 # Brackets, signs and calls inside one another. Each costs a few of Python's own frames.
 MOST_DEPTH = 150
@@ -17,8 +19,9 @@ _LEAST_DIVISOR = 2.23e-15
 _UNARY = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "log10"),
     *("sqrt", "abs", "sign", "erf", "erfc", "lgamma", "ln", "flr", "ceil", "heav"),
+    *("ran", "poisson"),
 )
-_BINARY = ("atan2", "min", "max", "mod", "besselj", "bessely", "besseli", "shift")
+_BINARY = ("atan2", "min", "max", "mod", "besselj", "bessely", "besseli", "shift", "normal")
 BUILT_IN = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2)
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "^": "pow", "**": "pow"}
 _COMPARISONS = {">=": "ge", ">": "gt", "==": "eq", "!=": "ne", "<=": "ge", "<": "gt"}
@@ -57,7 +60,7 @@ def _is_truth(tree: Any) -> bool:
     return bool(_operators(tree)) and _operators(tree) <= {*_COMPARISONS, "&", "|"}
 
 
-def traps(tree: Any) -> list[str]:
+def _traps(tree: Any) -> list[str]:
     """What XPPAUT reads otherwise than the author surely meant."""
     found = []
     for part in tree.iter_subtrees():
@@ -75,13 +78,19 @@ def traps(tree: Any) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def parse(formula: str, place: Place) -> Any:
+    tree = grammar.parse(formula, place)
+    for trap in _traps(tree):
+        place.warn(trap)
+    return tree
+
+
 class Translator:
     """`values` holds the node of each quantity, and must be filled before a formula uses it."""
 
-    def __init__(
-        self, graph: Graph, definitions: Mapping[str, Definition], trees: Mapping[str, Any]
-    ) -> None:
-        self.graph, self.definitions, self.trees = graph, definitions, trees
+    def __init__(self, graph: Graph, found: Declarations, trees: Mapping[str, Any]) -> None:
+        self.graph, self.definitions, self.trees = graph, found.definitions, trees
+        self.tables = found.tables
         self.values: dict[str, int] = {"pi": graph.constant(math.pi)}
         self.adjust: Callable[[str, int], int] = lambda key, node: node
         """Applied to the value of each call of the file's own functions."""
@@ -89,6 +98,12 @@ class Translator:
         """Where a divisor is zero at the start."""
         self._calls: dict[tuple[Any, ...], int] = {}
         self._depth, self._visits = 0, 0
+
+    def having(self, values: Mapping[str, int]) -> "Translator":
+        """One in which some quantities have other values."""
+        other = copy.copy(self)
+        other.values, other._calls = self.values | dict(values), {}
+        return other
 
     def node(self, tree: Any, place: Place, scope: Scope) -> int:
         self._depth, self._visits = self._depth + 1, self._visits + 1
@@ -205,17 +220,28 @@ class Translator:
             return self._shift(parts, place, scope)
         args = [self.node(part, place, scope) for part in parts]
         if own is None:
-            return self._built_in(key, args)
+            return self._built_in(key, args, place)
         if (call := (key, *args, scope.get("i'"))) not in self._calls:
             inner = {f"arg{i}": arg for i, arg in enumerate(args, 1)}
             inner |= {"i'": scope["i'"]} if "i'" in scope else {}
             inner |= dict(zip(own.arguments, args, strict=True))
-            self._calls[call] = self.adjust(key, self.node(self.trees[key], own.place, inner))
+            if own.lacks:
+                value = omissions.lacking(self.graph, own.lacks, own.place)
+            elif key in self.tables:
+                value = self.tables[key].at(
+                    self.graph, args[0], lambda t: self.node(self.trees[key], own.place, {"t": t})
+                )
+            else:
+                value = self.node(self.trees[key], own.place, inner)
+            self._calls[call] = self.adjust(key, value)
         return self._calls[call]
 
-    def _built_in(self, key: str, args: list[int]) -> int:
+    def _built_in(self, key: str, args: list[int], place: Place) -> int:
         g, a = self.graph, args[0]
         match key:
+            case "ran" | "normal" | "poisson":
+                mean = g("mul", g.constant(0.5), a) if key == "ran" else a
+                return g("add", mean, g("mul", args[-1], omissions.noise(g, key, place)))
             case "heav":
                 return g("ge", a, g.constant(0))
             case "ceil":

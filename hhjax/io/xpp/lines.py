@@ -8,7 +8,7 @@ from ..text import Place
 
 MOST_STATEMENTS, MOST_CHARACTERS = 20_000, 4_000_000
 
-_RANGE = re.compile(r"\[\s*(-?\d{1,9})\s*\.\.\s*(-?\d{1,9})\s*\]")
+_RANGE = re.compile(r"\[\s*(-?\d{1,9})\s*\.{2,}\s*(-?\d{1,9})\s*\]")
 _INDEX = re.compile(r"\[\s*(?:(-?\d{1,9})|j\s*(?:([-+*])\s*(\d{1,9}))?)\s*\]", re.IGNORECASE)
 
 

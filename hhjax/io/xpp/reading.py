@@ -8,17 +8,18 @@ from ..._util.errors import InputError
 from .. import text
 from ..equations.graph import Degree, Graph, needed
 from ..equations.model import Equations, match
-from . import formulas, grammar, lines
+from . import events, formulas, lines, omissions
 from .declarations import Declarations, Definition, declare
 
 MEGABYTES = 2
 
 
+def _has_formula(definition: Definition) -> bool:
+    return definition.kind not in ("parameter", "number", "noise")
+
+
 def _parse(definition: Definition) -> Any:
-    tree = grammar.parse(definition.formula, definition.place)
-    for trap in formulas.traps(tree):
-        definition.place.warn(trap)
-    return tree
+    return formulas.parse("0" if definition.lacks else definition.formula, definition.place)
 
 
 def _order(definitions: dict[str, Definition], trees: dict[str, Any]) -> list[str]:
@@ -75,7 +76,7 @@ def _constants(graph: Graph, found: Declarations) -> dict[str, int]:
 def _initial(graph: Graph, found: Declarations) -> dict[str, int]:
     """The starting values by key. A formula may use the parameters."""
     initial = {key: graph.constant(0) for key, d in found.definitions.items() if d.kind == "state"}
-    translator = formulas.Translator(graph, {}, {})
+    translator = formulas.Translator(graph, Declarations(), {})
     translator.values |= _constants(graph, found)
     for start in found.starts:
         if start.name.lower() not in initial:
@@ -85,10 +86,29 @@ def _initial(graph: Graph, found: Declarations) -> dict[str, int]:
     return initial
 
 
-def read(path: Path, current: str | None) -> Equations:
+def _define(translator: formulas.Translator, key: str) -> int:
+    graph, definition = translator.graph, translator.definitions[key]
+    if definition.lacks:
+        return omissions.lacking(graph, definition.lacks, definition.place)
+    node = translator.node(translator.trees[key], definition.place, {})
+    if definition.kind == "derived" and graph.degrees[node] > Degree.constant:
+        own = (k for k, d in translator.definitions.items() if d.kind == "state")
+        moving = {translator.values[k] for k in ("t", *own)}
+        if not moving.isdisjoint(needed(graph.nodes, [node])):
+            raise definition.place.error(f"!{definition.name} may depend on parameters only.")
+    return node
+
+
+def _output(translator: formulas.Translator, own: Definition) -> int:
+    if own.lacks:
+        return omissions.lacking(translator.graph, own.lacks, own.place)
+    return translator.node(_parse(own), own.place, {})
+
+
+def read(path: Path, current: str | None = None, noise: bool = True) -> Equations:
     found = declare(lines.statements(str(path), text.read(path, MEGABYTES)))
     definitions = found.definitions
-    trees = {k: _parse(d) for k, d in definitions.items() if d.kind not in ("parameter", "number")}
+    trees = {k: _parse(d) for k, d in definitions.items() if _has_formula(d)}
     initial = _initial(graph := Graph(), found)
     if not initial:
         before = f" before line {found.end.line}, which ends the file" if found.end else ""
@@ -97,40 +117,44 @@ def read(path: Path, current: str | None) -> Equations:
         targets = [d.name for d in definitions.values() if d.kind != "state"]
         current = match("current", current, targets, True).lower()
 
-    t0, translator = found.options.get("t0", 0.0), formulas.Translator(graph, definitions, trees)
-    values = translator.values
+    t0, translator = found.options.get("t0", 0.0), formulas.Translator(graph, found, trees)
+    values, constants = translator.values, _constants(graph, found)
+    assigned = {key: constants.pop(key) for key in events.assigned_parameters(found)}
 
     def adjust(key: str, node: int) -> int:
         return graph("add", node, graph.input("current")) if key == current else node
 
     translator.adjust = adjust
     values["t"] = graph.input("time", usual=t0)
-    for i, (key, start) in enumerate(initial.items()):
-        values[key] = graph.input("state", i, graph.samples[start][0])
-    values |= {key: adjust(key, node) for key, node in _constants(graph, found).items()}
+    starts = initial | assigned
+    states = {k: graph.input("state", i, graph.samples[starts[k]][0]) for i, k in enumerate(starts)}
+    values |= {key: adjust(key, node) for key, node in (constants | states).items()}
+    for key, definition in definitions.items():
+        if definition.kind == "noise":
+            values[key] = adjust(key, omissions.noise(graph, "wiener", definition.place))
     for key in _order(definitions, trees):
-        definition = definitions[key]
-        node = translator.node(trees[key], definition.place, {})
-        if definition.kind == "derived" and graph.degrees[node] > Degree.constant:
-            kinds = {graph.nodes[i].op for i in needed(graph.nodes, [node])}
-            if kinds & {"state", "time"}:
-                raise definition.place.error(f"!{definition.name} may depend on parameters only.")
-        values[key] = adjust(key, node)
+        values[key] = adjust(key, _define(translator, key))
     rates = [translator.node(trees[key], definitions[key].place, {}) for key in initial]
     for place in translator.guarded:
         place.warn(
             "this divides by zero at the start. XPPAUT divides by 2.23e-15, and so does hhjax."
         )
-    outputs = {d.name: translator.node(_parse(d), d.place, {}) for d in found.outputs}
+    first, resets = events.read(translator, found.events, states, [*starts.values()], t0)
+    outputs = {d.name: _output(translator, d) for d in found.outputs}
+    outputs = {definitions[key].name: states[key] for key in assigned} | outputs
+    names = [definitions[key].name for key in initial]
+    names += [events.state_name(found, key) for key in assigned]
     total = found.options.get("total", 0)
-    return Equations(
+    equations = Equations(
         graph=graph,
-        starts={definitions[key].name: value for key, value in initial.items()},
+        starts=dict(zip(names, first, strict=True)),
         defaults={d.name: d.value for d in definitions.values() if d.kind == "parameter"},
-        rates=rates,
+        rates=rates + [graph.constant(0)] * len(assigned),
         outputs=outputs,
         units={},
         time_span=(t0, t0 + abs(total) if total else None),
         ignores_case=True,
         zero_quotients=True,
+        resets=resets,
     )
+    return omissions.settle(equations, {d.name: d.place for d in found.outputs}, noise)

@@ -1,0 +1,1 @@
+"""Reading a NeuroML 2 cell."""

@@ -1,0 +1,164 @@
+"""The tree of a cell's components, each of which works out its quantities as nodes of a graph."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator, Mapping
+
+from .. import xml
+from ..equations.graph import Graph
+from ..xml import Element
+from . import formulas, units
+from .document import Document
+from .kinds import Definition, Dynamics, Formula, Kind, Select
+from .units import Unit
+
+_REMARKS = ("notes", "annotation", "property")
+# The attributes by which a component takes in another as its part.
+_REFERENCES = ("ionChannel", "concentrationModel")
+
+
+@dataclasses.dataclass
+class Context:
+    """What the components of one cell share. All nodes are in SI units."""
+
+    document: Document
+    graph: Graph
+    defaults: dict[str, float] = dataclasses.field(default_factory=dict)
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def from_shown(self, node: int, unit: Unit) -> int:
+        g = self.graph
+        node = node if unit.size == 1 else g("mul", node, g.constant(unit.size))
+        return g("add", node, g.constant(unit.offset)) if unit.offset else node
+
+    def to_shown(self, node: int, unit: Unit) -> int:
+        g = self.graph
+        node = g("sub", node, g.constant(unit.offset)) if unit.offset else node
+        return node if unit.size == 1 else g("mul", node, g.constant(1 / unit.size))
+
+    def parameter(self, name: str, value: float, dimension: str) -> int:
+        unit = units.shown(dimension)
+        while name in self.defaults:  # A channel shares the path of its density.
+            name += "_"
+        self.defaults[name] = usual = float(f"{(value - unit.offset) / unit.size:.13g}")
+        self.labels[name] = unit.label
+        return self.from_shown(self.graph.input("parameter", len(self.defaults) - 1, usual), unit)
+
+
+class Component:
+    """Its `path` names its states; and its parameters too, if it is no part of a gate."""
+
+    def __init__(
+        self, context: Context, element: Element, kind: Kind, parent: "Component | None", path: str
+    ) -> None:
+        self.context, self.element, self.kind, self.parent = context, element, kind, parent
+        self.path, self.dynamics = path, kind.dynamics or Dynamics()
+        self.parts: list[tuple[str, Component]] = []
+        self.known: dict[str, int | Callable[[], int] | None] = {}
+        """None marks a quantity that is being worked out."""
+        if self.dynamics.refusal:
+            place, tag = self.dynamics.refusal
+            raise place.error(f"hhjax does not support <{tag}> in a ComponentType.")
+
+    def named(self, name: str) -> str:
+        return f"{self.path}.{name}".lstrip(".")
+
+    def adopt(self, element: Element, role: str, referred: bool = False) -> None:
+        document = self.context.document
+        path = self.path if referred else self.named(element.get("id", role))
+        part = Component(self.context, element, document.kind(element), self, path)
+        if not referred and any(path == other.path for _, other in self.parts if element.get("id")):
+            raise xml.place(element).error(f"the id {element.get('id')} is used twice.")
+        self.parts.append((role, part))
+        for name in _REFERENCES:
+            if element.get(name):
+                part.adopt(document.referred(element, name), name, True)
+        for inner in element:
+            if xml.tag(inner) not in _REMARKS:
+                part.adopt(inner, xml.tag(inner))
+
+    def family(self) -> Iterator["Component"]:
+        yield self
+        for _, part in self.parts:
+            yield from part.family()
+
+    def members(self, name: str) -> list["Component"]:
+        wanted = self.kind.collections.get(name)
+        return [x for role, x in self.parts if role == name or wanted in x.kind.lineage]
+
+    def _exposed(self, name: str) -> int:
+        if (found := self._own(self.dynamics.exposed.get(name, name))) is None:
+            raise xml.place(self.element).error(f"a {self.kind.lineage[0]} has no {name}.")
+        return found
+
+    def _select(self, select: Select) -> int:
+        *steps, name = select.path.split("/")
+        g, found = self.context.graph, [self]
+        for step in steps:
+            collection, _, test = step.partition("[")
+            if step == "..":
+                found = [x.parent for x in found if x.parent]
+            else:
+                found = [part for x in found for part in x.members(collection)]
+            if pair := re.fullmatch(r"(\w+)\s*=\s*['\"](.*)['\"]\]", test):
+                found = [x for x in found if x.element.get(pair[1]) == pair[2]]
+        values = [x._exposed(name) for x in found]
+        if not select.reduce and len(values) != 1:
+            wanted = f"one <{'/'.join(steps)}> in this {self.kind.lineage[0]}"
+            raise xml.place(self.element).error(f"expected {wanted}, but found {len(values)}.")
+        op, empty = ("mul", 1) if select.reduce == "multiply" else ("add", 0)
+        return functools.reduce(functools.partial(g, op), values) if values else g.constant(empty)
+
+    def evaluate(self, definition: Definition, changed: Mapping[str, int] | None = None) -> int:
+        g = self.context.graph
+        if isinstance(definition, Select):
+            return self._select(definition)
+        if isinstance(definition, Formula):
+            place, own = definition.place or xml.place(self.element), changed or {}
+            return formulas.node(
+                g, definition.text, lambda x: own[x] if x in own else self.value(x), place
+            )
+        otherwise = [value for condition, value in definition if condition is None]
+        found = self.evaluate(otherwise[0]) if otherwise else g.constant(0)
+        for condition, value in reversed(definition):
+            if condition is not None:
+                found = g("if", self.evaluate(condition), self.evaluate(value), found)
+        return found
+
+    def _is_in_gate(self) -> bool:
+        return "baseGate" in self.kind.lineage or bool(self.parent and self.parent._is_in_gate())
+
+    def _work_out(self, name: str) -> int | None:
+        context, dynamics = self.context, self.dynamics
+        if name in dynamics.states:  # One that never changes is its starting value.
+            return self.evaluate(dynamics.starts.get(name, Formula("0")))
+        if (own := dynamics.derived.get(name, self.kind.constants.get(name))) is not None:
+            return context.graph.constant(own) if isinstance(own, float) else self.evaluate(own)  # pyright: ignore
+        if dimension := self.kind.parameters.get(name):
+            value = units.quantity(self.element, name, dimension, context.document.units)
+            if self._is_in_gate():
+                return context.graph.constant(value)
+            return context.parameter(self.named(name), value, dimension)
+        return None
+
+    def _own(self, name: str) -> int | None:
+        if name in self.known and self.known[name] is None:
+            raise xml.place(self.element).error(f"{name} is defined through itself.")
+        if not isinstance(found := self.known.get(name), int):
+            self.known[name] = None
+            found = self.known[name] = found() if found else self._work_out(name)
+            if found is None:
+                del self.known[name]
+        return found
+
+    def value(self, name: str) -> int:
+        """Its own quantity, or else that of the nearest component above it."""
+        owner = self
+        while owner:
+            if (found := owner._own(name)) is not None:
+                return found
+            owner = owner.parent
+        raise xml.place(self.element).error(
+            f"a {self.kind.lineage[0]} needs {name}, which nothing defines."
+        )

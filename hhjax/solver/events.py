@@ -1,0 +1,214 @@
+"""Events: where a guard rises through zero, the state is replaced.
+
+A step that holds a crossing is taken again, so as to end just short of it. The last sliver is a
+step of its own, whose length is Newton's estimate and so gives the event its derivative.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._util.derivatives import tangent_of
+from .._xla.fusion import flags_once, once, select
+from . import stepping
+from .linearisation import Lanes, States
+from .polynomial import NODES, fitted, upward_crossing
+from .rosenbrock import Stride, dense_output
+from .stepping import Flags, Guards, Status, StepConfig, Stepper
+
+# Times within this many roundings of each other are one.
+_ROUNDINGS = 8
+# A step is too long for a curved guard if its fit is off by this share, and shrinks by this factor.
+_MISFIT, _SHRINK = 0.05, 0.25
+
+
+class Events(NamedTuple):
+    rates: Callable[[Lanes, States], States]
+    guards: Callable[[Lanes, States], list[Lanes]]
+    reset: Callable[[int, Lanes, States], States]
+    """The state after one of the events."""
+    curved: Sequence[bool]
+    """Whether a guard is other than linear in the time and the state."""
+    spiking: Sequence[bool]
+    """Whether the watched state has a part in it."""
+    restart: Lanes
+    """The length of the first step after an event."""
+
+
+def begin(count: int, like: Lanes) -> Guards:
+    no = jnp.zeros(like.shape, bool)
+    return Guards([no] * count, ~no, jnp.full_like(like, np.inf), no, no)
+
+
+def _any(flags: Sequence[Flags]) -> Flags:
+    return functools.reduce(operator.or_, flags)
+
+
+def _sliver(like: Lanes) -> float:
+    """The share of a step that is left before an event. Newton's error there is its square."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
+
+
+def _rounding(t: Lanes) -> Lanes:
+    return _ROUNDINGS * jnp.finfo(t.dtype).eps * abs(t)
+
+
+def _negligible(events: Events, t: Lanes) -> Lanes:
+    """A step this short is not taken again. That ends the hunt for a guard that jumps."""
+    return jnp.maximum(_sliver(t) * events.restart, 4 * _rounding(t))
+
+
+class _Ahead(NamedTuple):
+    """The guards at the start of a step."""
+
+    values: list[Lanes]
+    armed: list[Flags]
+    near: Flags
+    """Whether only the last sliver is left before an event."""
+    wait: Lanes
+    """Its length."""
+    due: list[Flags]
+
+
+def _look(config: StepConfig, events: Events, state: Stepper, own: Guards) -> _Ahead:
+    t, y = lax.stop_gradient((state.t, state.y))
+    velocity = lax.stop_gradient(events.rates(t, y))
+    speeds = lax.stop_gradient(jax.jvp(events.guards, (t, y), (jnp.ones_like(t), velocity))[1])
+    values, speeds = once((events.guards(state.t, state.y), speeds))
+    rounding, sliver = _rounding(t), _sliver(t)
+    margin = jnp.where(own.fresh, rounding, rounding + events.restart)
+    armed, waits, wait = [], [], jnp.full_like(t, np.inf)
+    for value, speed, old in zip(values, speeds, own.armed, strict=True):
+        armed.append((old & ~own.fresh) | (value < -margin * jnp.fmax(speed, 0)))
+        newton = jnp.where(speed > 0, -value / jnp.where(speed > 0, speed, 1.0), np.inf)
+        # One that a breakpoint or another event has pushed past zero is due at once.
+        pushed = (value >= 0) & (abs(newton) > 2 * _negligible(events, t))
+        waits.append(jnp.where(armed[-1], jnp.where(pushed, 0.0, newton), np.inf))
+        wait = jnp.where(waits[-1] < wait, waits[-1], wait)
+    h = jnp.minimum(state.h, config.longest(t))
+    still = jnp.all(wait * abs(velocity) <= config.rtol * abs(y) + config.atol, axis=0)
+    near = (wait <= 2 * sliver * h + rounding) | (still & (wait <= jnp.minimum(h, events.restart)))
+    near &= config.active & (state.status == Status.running) & (t + wait <= config.stop + rounding)
+    due = [x <= wait + sliver * abs(wait) + rounding for x in waits]
+    wait = jnp.where(near, wait, 0.0)
+    length = jnp.where(wait <= rounding, 0.0, jnp.minimum(wait, config.stop - t))
+    wait = once(wait - lax.stop_gradient(wait) + lax.stop_gradient(length))
+    return _Ahead(lax.stop_gradient(values), armed, flags_once(near)[0], wait, due)
+
+
+def _crossings(
+    config: StepConfig, events: Events, state: Stepper, ahead: _Ahead, step: Stride, h: Lanes
+) -> tuple[Lanes, Flags, list[Lanes]]:
+    """The first crossing's fraction of the step, whether that is too long, and the guards after."""
+
+    def along(x: Lanes) -> list[Lanes]:
+        return events.guards(state.t + x * h, dense_output(config.method, state.y, step.stages, x))
+
+    zero = jnp.zeros_like(h)
+    inside = jax.vmap(along)(jnp.asarray(NODES[1:-1, None], h.dtype) + zero)
+    ends, slopes = events.guards(state.t + h, step.y), jax.jvp(along, (zero,), (zero + 1,))[1]
+    first, misfit = zero + np.inf, zero > 0
+    for i, (start, armed) in enumerate(zip(ahead.values, ahead.armed, strict=True)):
+        values = once([start, *inside[i], ends[i]])
+        curve = fitted(values)
+        crosses, fraction = upward_crossing(curve, ~armed)
+        # Rounding alone can make a dip in a guard that has just fired.
+        crosses &= armed | _any([x < jnp.minimum(start, 0) for x in values[1:]])
+        crosses |= armed & (ends[i] >= 0)
+        first = jnp.where(crosses, jnp.minimum(fraction, first), first)
+        if events.curved[i]:
+            size = functools.reduce(jnp.maximum, map(abs, values))
+            moves = _any([x != start for x in values[1:]])
+            misfit |= moves & (abs(curve[1] - slopes[i]) > _MISFIT * size)
+    return once(first), misfit, ends
+
+
+def _fire(
+    config: StepConfig, events: Events, state: Stepper, due: Sequence[Flags], own: Guards
+) -> Stepper:
+    """An event counts as a crossing of the level if it lifts the watched state over it.
+
+    So does one that this state sets off and that lowers it, unless a true crossing led up to it.
+    """
+    t, y, V, spiking = state.t, state.y, config.watched, jnp.zeros_like(state.above)
+    for i, flag in enumerate(due):
+        after = select(flag, events.reset(i, t, y), y)
+        spiking |= events.spiking[i] & (after[V] < y[V])
+        y = once(after)
+    fired, plain = _any(due), lax.stop_gradient(y)
+    before, after = (lax.stop_gradient(events.guards(t, x)) for x in (state.y, y))
+    armed = [
+        (old & ~flag) | (fired & (new < jnp.minimum(was, 0)))
+        for old, flag, was, new in zip(own.armed, due, before, after, strict=True)
+    ]
+    below = plain[V] < config.level
+    moved = fired & (plain[V] != lax.stop_gradient(state.y[V]))
+    spike = (spiking & ~(state.above & below)) | (moved & ~state.above & ~below)
+    status = jnp.where(fired, jnp.where(spike, Status.crossed, Status.paused), state.status)
+    return state._replace(
+        y=y,
+        h=jnp.where(fired, jnp.minimum(state.h, events.restart), state.h),
+        trend=jnp.where(fired, 0.0, state.trend),
+        status=status.astype(np.int32),
+        above=jnp.where(moved, ~below, state.above),
+        low=jnp.minimum(state.low, plain),
+        high=jnp.maximum(state.high, plain),
+        guards=own._replace(
+            armed=armed,
+            jumped=jnp.where(state.status == Status.crossed, own.jumped, spike),
+            spiked=own.spiked | spiking,
+        ),
+    )
+
+
+def attempt(config: StepConfig, events: Events, state: Stepper) -> tuple[Stepper, Stride]:
+    """`stepping.attempt`, which also pauses after each event."""
+    assert state.guards
+    own, running = state.guards, config.active & (state.status == Status.running)
+    ahead = _look(config, events, state, own)
+    near, cap = ahead.near, jnp.where(ahead.near, np.inf, own.cap)
+    nearer = config._replace(
+        stop=jnp.where(near, state.t + ahead.wait, config.stop),
+        longest=lambda t: jnp.minimum(config.longest(t), cap),
+    )
+    start = state._replace(above=state.above | near, aim=jnp.where(near, -1.0, state.aim))
+    after, step = stepping.attempt(nearer, start)
+    before, plain, h = lax.stop_gradient((state, step, stepping.next_step(nearer, start)[0]))
+    first, misfit, ends = lax.stop_gradient(_crossings(config, events, before, ahead, plain, h))
+
+    taken, aimed = running & (after.rejected == state.rejected), running & (after.aim >= 0)
+    short, least = (1 - _sliver(h)) * first * h, _negligible(events, before.t)
+    # A crossing of the level comes first only if it is clearly sooner than the event.
+    holds = (taken | aimed) & ~near & (first <= 1) & ~(aimed & (after.aim < short))
+    misfit &= (taken | aimed) & ~near
+    (undone,) = flags_once((holds | misfit) & (h > least))
+    kept = state._replace(
+        h=jnp.where(misfit, _SHRINK * h, state.h),
+        aim=jnp.full_like(h, -1.0),
+        steps=after.steps,
+        rejected=state.rejected + 1,
+        velocity=after.velocity,
+    )
+    after = after._replace(
+        h=jnp.where(taken & (h >= cap), state.h, after.h),
+        above=jnp.where(near, state.above, after.above),
+    )
+    if any(events.curved):  # The time at which a guard jumps has no known derivative.
+        doubt = jnp.where(holds & misfit & ~undone, np.nan, 0.0)
+        after = after._replace(t=after.t + tangent_of(after.t, doubt, "a run with resets"))
+    after, lands = select(undone, kept, after), near & (after.status == Status.stopped)
+    armed = [
+        jnp.where(running, new | (taken & ~undone & (end < jnp.minimum(start, 0))), old)
+        for old, new, start, end in zip(own.armed, ahead.armed, ahead.values, ends, strict=True)
+    ]
+    cap = jnp.where(undone & ~misfit, jnp.maximum(short, least), np.inf)
+    own = own._replace(
+        armed=armed, fresh=own.fresh & ~running, cap=jnp.where(running, cap, own.cap)
+    )
+    return _fire(config, events, after, [lands & x for x in ahead.due], own), step
