@@ -30,11 +30,14 @@ if TYPE_CHECKING:
     from .dynamics.edge_state import edge_state
     from .dynamics.ensemble import Bistability
     from .dynamics.equilibria import equilibria
+    from .dynamics.firing_curve import firing_curve
     from .dynamics.phase_response import phase_response
     from .engine.attractor import Regime
-    from .experiment.shapes import Pulse, Ramp, Sine, Step, Train, Waveform
+    from .experiment.noise import Noise
+    from .experiment.shapes import Pulse, Ramp, Sine, Step, Synapse, Train, Waveform
     from .experiment.stimulus import Phase, Stimulus
     from .experiment.trial import Trial
+    from .experiment.wrappers import Clamp, Conductance, Modulation
     from .io.load_model import load_model
     from .io.load_trials import load_trials
     from .io.load_waveform import load_waveform
@@ -43,6 +46,7 @@ if TYPE_CHECKING:
     from .plot.explore import explore
     from .solver.rodas5p import Rodas5P
     from .sweeps.sweep import sweep
+    from .sweeps.switching_probability import switching_probability
     from .thresholds.borders import borders
     from .thresholds.cheapest_pulse import CheapestPulse, cheapest_pulse
     from .thresholds.cheapest_waveform import CheapestWaveform, cheapest_waveform
@@ -60,11 +64,12 @@ if TYPE_CHECKING:
 # A function is in the module of its name, in one of these folders.
 _FUNCTIONS = {
     "dynamics": (
-        "attractors basins bifurcations bistability cycles edge_state equilibria phase_response"
+        "attractors basins bifurcations bistability cycles edge_state equilibria firing_curve "
+        "phase_response"
     ),
     "io": "load_model load_trials load_waveform save",
     "plot": "explore",
-    "sweeps": "sweep",
+    "sweeps": "sweep switching_probability",
     "thresholds": (
         "borders cheapest_pulse cheapest_waveform sensitivities susceptibility threshold "
         "threshold_curve threshold_sweep windows"
@@ -76,7 +81,9 @@ _CLASSES = {
     "dynamics.diagram": "Bifurcations",
     "dynamics.ensemble": "Bistability",
     "engine.attractor": "Regime",
-    "experiment.shapes": "Pulse Ramp Sine Step Train Waveform",
+    "experiment.shapes": "Pulse Ramp Sine Step Synapse Train Waveform",
+    "experiment.noise": "Noise",
+    "experiment.wrappers": "Clamp Conductance Modulation",
     "experiment.stimulus": "Phase Stimulus",
     "experiment.trial": "Trial",
     "models": "Model",
@@ -91,13 +98,14 @@ _HOMES = {name: f"{at}.{name}" for at, names in _FUNCTIONS.items() for name in n
 _HOMES |= {name: module for module, names in _CLASSES.items() for name in names.split()}
 
 __all__ = [
-    "Bifurcations", "Bistability", "CheapestPulse", "CheapestWaveform", "Error", "InputError",
-    "Model", "Outcome", "Phase", "Pulse", "Ramp", "Regime", "Result", "Rodas5P", "Sine", "Solution",
-    "Step", "Stimulus", "Threshold", "Train", "Trial", "Waveform", "attractors", "basins",
-    "bifurcations", "bistability", "borders", "cheapest_pulse", "cheapest_waveform", "classify",
-    "cycles", "edge_state", "equilibria", "explore", "load_model", "load_trials", "load_waveform",
-    "models", "phase_response", "plot", "save", "sensitivities", "simulate", "susceptibility",
-    "sweep", "threshold", "threshold_curve", "threshold_sweep", "windows",
+    "Bifurcations", "Bistability", "CheapestPulse", "CheapestWaveform", "Clamp", "Conductance",
+    "Error", "InputError", "Model", "Modulation", "Noise", "Outcome", "Phase", "Pulse", "Ramp",
+    "Regime", "Result", "Rodas5P", "Sine", "Solution", "Step", "Stimulus", "Synapse", "Threshold",
+    "Train", "Trial", "Waveform", "attractors", "basins", "bifurcations", "bistability", "borders",
+    "cheapest_pulse", "cheapest_waveform", "classify", "cycles", "edge_state", "equilibria",
+    "explore", "firing_curve", "load_model", "load_trials", "load_waveform", "models",
+    "phase_response", "plot", "save", "sensitivities", "simulate", "susceptibility", "sweep",
+    "switching_probability", "threshold", "threshold_curve", "threshold_sweep", "windows",
 ]  # fmt: skip
 
 

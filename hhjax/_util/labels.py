@@ -33,10 +33,12 @@ def count_results(results: np.ndarray) -> np.ndarray:
     return np.bincount(np.ravel(results), minlength=len(Result))
 
 
-def warn_of_failures(counts: np.ndarray, what: str, stacklevel: int = 3) -> None:
+def warn_of_failures(
+    counts: np.ndarray, what: str, stacklevel: int = 3, where: str = "result"
+) -> None:
     """Warn once, with a count and the advice for each way in which some of `what` fell short."""
     failed = [result for result in Result if counts[result] and result != Result.ok]
     if failed:
         lines = [f"{counts[result]} {result.name}: {result.message}" for result in failed]
-        summary = f"{counts[failed].sum()} of {counts.sum()} {what} have no answer; see `result`."
+        summary = f"{counts[failed].sum()} of {counts.sum()} {what} have no answer; see `{where}`."
         warnings.warn("\n".join([summary, *lines]), stacklevel=stacklevel)

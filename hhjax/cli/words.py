@@ -91,6 +91,8 @@ _STIMULI = {
     "step": ("Step", "AMPLITUDE[,ONSET]", (1, 2), "Add a current that never ends."),
     "sine": ("Sine", "AMPLITUDE,ONSET,DURATION,PERIOD", (4,), "Add a sine."),
     "ramp": ("Ramp", "AMPLITUDE,ONSET,DURATION", (3,), "Add a ramp."),
+    "noise": ("Noise", "AMPLITUDE,ONSET,DURATION,TAU[,SEED]", (4, 5), "Add frozen noise."),
+    "synapse": ("Synapse", "AMPLITUDE,ONSET,RISE,DECAY", (4,), "Add a synaptic current."),
     "train": ("Train", "AMPLITUDE,ONSET,DURATION,PERIOD,COUNT", (5,), "Add a train of pulses."),
     "pulse": (
         "Pulse",
@@ -138,6 +140,27 @@ def _model(given: dict[str, Any]) -> "Model":
     return find_model(given.pop("model"), **loading)
 
 
+def _wrapped(parts: list[Any], given: dict[str, Any]) -> list[Any]:
+    """The stimuli, with those that an option names as a conductance, a modulation or a command."""
+    import hhjax as hh
+
+    wrappers = {
+        "conductance": lambda part, reversal: hh.Conductance(part, reversal),
+        "modulation": lambda part, parameter: hh.Modulation(parameter, part),
+        "clamp": lambda part, numbers: hh.Clamp(numbers[0], part, *numbers[1:]),
+    }
+    for option, wrap in wrappers.items():
+        for name, value in given.pop(option):
+            names = [part.name for part in parts]
+            if name is None:
+                parts.insert(0, wrap(None, value))
+            elif name in names:
+                parts[names.index(name)] = wrap(parts[names.index(name)], value)
+            else:
+                raise unknown("stimulus", name, [x for x in names if x] or ["(none is named)"])
+    return parts
+
+
 def _trial(given: dict[str, Any]) -> "Trial":
     import hhjax as hh
 
@@ -150,6 +173,7 @@ def _trial(given: dict[str, Any]) -> "Trial":
     for word in given.pop("waveform"):
         name, _, path = word.partition("=") if re.match(r"\w+=", word) else (None, "", word)
         parts.append(hh.load_waveform(path, name=name))
+    parts = _wrapped(parts, given)
     trial = hh.Trial(
         model,
         functools.reduce(operator.add, parts) if parts else None,
@@ -200,6 +224,24 @@ _TRIAL_OPTIONS = (
         metavar="[NAME=]FILE",
         multiple=True,
         help="Add a CSV file of times and currents.",
+    ),
+    click.option(
+        "--conductance",
+        type=Words("NAME=REVERSAL", float),
+        multiple=True,
+        help="Apply the stimulus of that name as a conductance.",
+    ),
+    click.option(
+        "--modulation",
+        type=Words("NAME=PARAMETER", str.strip),
+        multiple=True,
+        help="Add the stimulus of that name to a parameter.",
+    ),
+    click.option(
+        "--clamp",
+        type=Words("[NAME=]HOLDING[,RESISTANCE]", _numbers(",", 1, 2), named=False),
+        multiple=True,
+        help="Clamp the potential. The stimulus of that name is the command.",
     ),
     click.option("--probe", help="The stimulus that short names refer to.  [default: last pulse]"),
     RTOL,

@@ -13,6 +13,7 @@ from .._util.values import as_limit, evolve
 from ..engine import phase
 from ..engine.jobs import Limits
 from ..experiment.trial import ParameterRef, Trial, locate, unit, write
+from ..experiment.wrappers import Clamp
 from ..thresholds.threshold import threshold
 from ..trials.classify import MAX_STEPS
 from ..trials.simulate import simulate
@@ -93,6 +94,8 @@ def edge_state(
     )
     if not np.isfinite(start):
         raise InputError("An edge state needs a stimulus that ends or becomes constant.")
+    if any(x.course is not x and (isinstance(x, Clamp) or not x.ends) for x in middle.parts):
+        raise InputError("An edge state needs every clamp, conductance and modulation to end.")
     current = sum(float(part.amplitude) for part in middle.parts if not part.ends)
     system, _ = state_space.survey(pose(middle.model, current, middle.y0))
     times, pairs = _approach(system, sides, start, max_steps)

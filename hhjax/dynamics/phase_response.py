@@ -166,9 +166,11 @@ def phase_response(
     if model._traits.no_current:
         raise InputError(model._traits.no_current)
     if pulse is not None:
-        ends = isinstance(pulse, Shape) and pulse.ends
+        ends = isinstance(pulse, Shape) and pulse.course is pulse and pulse.ends
         if not (ends and evolve(pulse, onset=np.float64(0)).last_breakpoint < np.inf):
-            raise InputError(f"pulse must be one stimulus that ends, but is {pulse!r}.")
+            raise InputError(
+                f"pulse must be one stimulus that ends, a plain current, but is {pulse!r}."
+            )
     phases = np.arange(100) / 100 if phases is None else np.asarray(as_floats("phases", phases))
     if phases.ndim != 1 or not phases.size:
         raise InputError(f"phases must be a 1-D array, but has shape {phases.shape}.")

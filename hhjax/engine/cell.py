@@ -34,6 +34,7 @@ from ..models.base import (
 )
 from ..models.schedule import Schedule
 from .resets import Resets, examine
+from .wiring import Wires
 
 Part = Literal["rates", "gauge", "guards", "resets", "surfaces"]
 """Of a cell's equations. The surfaces are functions at whose zeros a rate may jump."""
@@ -61,6 +62,10 @@ class Cell:
     """Those of the model's numbers: its leaves of floats, and then what it closes over."""
     trace: Trace = dataclasses.field(compare=False, repr=False)
     schedule: Schedule | None = dataclasses.field(compare=False, repr=False)
+    wires: Wires = ()
+    """The wrappers' own numbers end the `shapes`."""
+    reads_clamp: bool = False
+    """Whether the gauge is given the clamp's current in place of the whole."""
 
     @functools.cached_property
     def scalars(self) -> int:

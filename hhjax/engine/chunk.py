@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from ..solver import events, rosenbrock, saltation, stepping
 from ..solver.linearisation import Equations, Lanes, States
 from ..solver.rosenbrock import Method, Stride, dense_output
-from ..solver.stepping import Flags, StepConfig, Stepper
+from ..solver.stepping import Flags, Status, StepConfig, Stepper
 from . import extremes, samples, tangent
 from .cell import Cell
 from .protocol import Outlook, Progress, Protocol, Stretch, equations
@@ -94,6 +94,7 @@ def attempter(
     sines = sines if plan.on_cpu and not plan.backward else None
 
     def attempt(stepper: Stepper, stretch: Stretch) -> tuple[Stepper, Steps]:
+        stretch, passing = protocol.sharpened(stretch, stepper.t)
         args = [*stretch.args[0], *stretch.args[1:]] if plan.backward else stretch.args
         ask = functools.partial(protocol.evaluate, stretch, sines)
 
@@ -125,6 +126,9 @@ def attempter(
             after = resets.without_counters(after, target.reported)
         else:
             after, step = stepping.attempt(config, stepper)
+        if passing is not None:
+            passes = passing & (after.status == Status.stopped) & (stepper.status == Status.running)
+            after = after._replace(status=jnp.where(passes, np.int32(Status.running), after.status))
         return after, Steps(jnp.stack([stepper.t, after.t]), stepper.y, step.stages)
 
     return attempt
@@ -144,8 +148,8 @@ def run(
 
             def gauge(x: Lanes) -> Lanes:
                 state, (start, end) = dense_output(plan.method, *taken[1:], x), taken.times
-                time = start + x * (end - start)
-                return protocol.evaluate(stretch, None, "gauge", time, state)[0]
+                time, own = start + x * (end - start), protocol.sharpened(stretch, t)[0]
+                return protocol.evaluate(own, None, "gauge", time, state)[0]
 
             span = None if best is None else extremes.of_step(gauge, t)
             return (after.t, after.y, taken, span), after

@@ -3,6 +3,7 @@
 A job is one row of parameters, with what is wanted of its run. All jobs of a call share the table.
 """
 
+import dataclasses
 from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -13,11 +14,14 @@ from jaxtyping import ArrayLike, Float, Int
 from .._util.arrays import length, namespace, real, repeated, room_for, take
 from .._util.errors import Result
 from .._util.values import Scalar
-from ..experiment.trial import Columns, ParameterRef, Trial, with_followers
+from ..experiment import applied
+from ..experiment.trial import Columns, ParameterRef, Trial, modulated, with_followers
+from ..experiment.wrappers import Modulation, role_of, shared_numbers
 from . import cell as cells
-from . import slots
+from . import slots, wiring
 from .cell import Cell
 from .slots import Form, Kind, Slot
+from .wiring import Wire
 
 Reals = Float[Any, " job"]
 Wholes = Int[Any, " job"]
@@ -122,7 +126,8 @@ def with_column(matrix: Any, position: Any, values: Any) -> Any:
 
 
 def slot_position(cell: Cell, slot: int, field: str = Slot._fields[0]) -> int:
-    return Y0 + cell.size + cell.scalars + slot * len(Slot._fields) + Slot._fields.index(field)
+    offset = Slot._fields.index(slots.STAND_INS.get(field, field))
+    return Y0 + cell.size + cell.scalars + slot * len(Slot._fields) + offset
 
 
 def _joined(pieces: Sequence[Any]) -> Any:
@@ -150,6 +155,9 @@ class Setup(NamedTuple):
             case "model":
                 return Y0 + self.cell.size + self.names.index(ref.field)
             case "stimulus":
+                if ref.field in (own := getattr(self.trial.parts[ref.position], "own", ())):
+                    (wire,) = (x for x in self.cell.wires if x.slot == ref.position)
+                    return Y0 + self.cell.size + wire.scalars[own.index(ref.field)]
                 return slot_position(self.cell, ref.position, ref.field)
             case "y0":
                 return Y0 + ref.position
@@ -213,14 +221,33 @@ def along(job: Job, elements: np.ndarray) -> Job:
     return repeated(job, len(elements)).having(direction=direction, entry=each - width)
 
 
+def _wired(trial: Trial, cell: Cell, names: Sequence[str | None]) -> tuple[Cell, list[Scalar]]:
+    """The cell with its wires, and the numbers that they add to its own."""
+    parts, wires, numbers, held = trial.parts, [], [], dict[int, tuple[int, ...]]()
+    for i, part in enumerate(parts):
+        role, kind = role_of(part), wiring.curve(slots.kind_of(part.course))
+        holder, own = shared_numbers(parts, i)
+        if holder not in held:
+            held[holder] = tuple(cell.scalars + len(numbers) + j for j in range(len(own)))
+            numbers += own
+        if isinstance(part, Modulation):
+            wires.append(Wire(i, kind, role, (names.index(modulated(trial.model, part)),)))
+        elif role != "current" or kind in (Kind.Synapse, Kind.Noise):
+            wires.append(Wire(i, kind, role, held[holder]))
+    shapes = (*cell.shapes, *[()] * len(numbers))
+    return (dataclasses.replace(cell, shapes=shapes, wires=(*wires,)) if wires else cell), numbers
+
+
 def prepare(trial: Trial, ts: ArrayLike | None = None, gauge: str | None = None) -> Setup:
     """With a `gauge`, each run finds the extremes of the quantity of that name."""
-    cell, numbers = cells.read(trial.model, gauge)
+    clamped, names = applied.reads_clamp(trial, gauge), cells.scalar_names(trial.model)
+    cell, numbers = cells.read(trial.model, "current" if clamped else gauge)
+    cell, more = _wired(trial, dataclasses.replace(cell, reads_clamp=clamped), names)
     vector = [trial.t0, trial.t1, trial.model.spike_level, 0.0, trial.y0]
-    vector += [x for x in numbers if not np.ndim(x)]
+    vector += [x for x in numbers if not np.ndim(x)] + more
     table = [x for x in numbers if np.ndim(x)]
     form = np.zeros((3, room_for(len(trial.parts), slots.LEAST_SLOTS)), np.int32)
-    for i, part in enumerate(trial.parts):
+    for i, part in enumerate(x.course for x in trial.parts):
         vector += slots.fill(part)
         form[0, i] = slots.kind_of(part)
         if form[0, i] == Kind.Waveform:
@@ -230,4 +257,4 @@ def prepare(trial: Trial, ts: ArrayLike | None = None, gauge: str | None = None)
     vector.append(np.tile([*Slot()], form.shape[1] - len(trial.parts)))
     inputs = [*vector, *table, np.zeros(1) if ts is None else ts]
     inputs = [namespace(x).asarray(x, real()) for x in inputs]
-    return Setup(cell, inputs, len(vector), Form(*form), cells.scalar_names(trial.model), trial)
+    return Setup(cell, inputs, len(vector), Form(*form), names, trial)

@@ -167,6 +167,7 @@ def judge(
     With `branches` the work is skipped if none is asked. An accelerator would wait at each.
     """
     field, t, y = protocol.field, now.stepper.t, now.stepper.y
+    stretch = protocol.sharpened(stretch, t)[0]
     section, scale = monitor.section, once(jnp.where(now.scale > 0, now.scale, 1.0))
     (cycling,) = flags_once(is_testing(monitor))
 

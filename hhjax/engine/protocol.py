@@ -1,5 +1,6 @@
 """The jobs in the lanes as the solver sees them: a field that is smooth between breakpoints."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,19 +13,22 @@ from jaxtyping import Array, Float, PyTree
 
 from .._util.arrays import real
 from .._util.values import Scalar
-from .._xla.fusion import once, select
+from .._xla.fusion import flags_once, once, select
 from ..models.base import State
 from ..models.schedule import Setting
 from ..solver import events, stepping
 from ..solver.linearisation import Equations, Lanes, States
 from ..solver.stepping import Counts, Flags, Status, Stepper
+from . import wiring
 from .cell import Cell, Part
 from .jobs import LEVEL, NUDGE, T0, T1, Y0, Job, Table, slot_position
-from .slots import Drive, Passed, Slot, Stimuli
+from .slots import Drive, Kind, Passed, Slot, Stimuli, as_windows
 
 # After each breakpoint the steps grow from this share of the trial's length. A long step of an
 # L-stable method can damp a response that it never resolved, and report a small error.
 _FIRST_STEP = 1e-7
+# They need not at a sample of a waveform, if those beside it are nearer than this share.
+_DENSE = 1e-3
 # A cell at rest takes steps of any length, and would miss a bump in equations that vary with time.
 # While they do, no step exceeds this share of the trial, or of the time since it began.
 _TIME_RESOLUTION = 1e-3
@@ -62,7 +66,7 @@ class Stretch(NamedTuple):
     stop: Lanes
     drive: Drive
     args: list[Array]
-    """Those of the `equations`."""
+    """Those of the `equations`. The last are the pieces of the cell's wires, if it has any."""
 
 
 def _setting(cell: Cell, parameters: Float[Array, " parameter"]) -> Setting:
@@ -83,10 +87,15 @@ def equations(cell: Cell, apart: bool, sparse: bool) -> Equations:
 
     def field(t: Scalar, u: Scalar, y: State, *args: Any) -> State:
         own, entries, *held = (args[: len(owns)], *args[len(owns) :]) if apart else args
+        if cell.wires:
+            scalars = [own[Y0 + cell.size + i] for i in range(cell.scalars)]
+            more, _, scalars = wiring.applied(cell.wires, held.pop(), t, y[cell.watched], scalars)
+            u, own = u + more, [*(own[i] for i in range(Y0 + cell.size)), *scalars]
         if schedule:
             return schedule.rates(_setting(cell, own), layout.unflatten(held), t, y, u)
         return cell.evaluate("rates", t, u, y, own[Y0 + cell.size :], entries)
 
+    held += [like(wiring.WIDTH * len(cell.wires))] * bool(cell.wires)
     return Equations(
         field, like(cell.size), *owns, like(max(cell.entries, 1)), *held, sparse=sparse
     )
@@ -115,10 +124,21 @@ class Protocol(NamedTuple):
         )
 
     @property
-    def stimuli(self) -> Stimuli:
+    def _slot(self) -> Slot[Array]:
         rows, width = self.job.parameters[slot_position(self.cell, 0) :], len(Slot._fields)
-        fields = (lax.slice_in_dim(rows, i, None, width) for i in range(width))
-        return Stimuli(Slot(*fields), self.job.form, self.lookup)
+        return Slot(*(lax.slice_in_dim(rows, i, None, width) for i in range(width)))
+
+    @property
+    def stimuli(self) -> Stimuli:
+        slot = as_windows(self._slot, self.job.form.kind) if self.cell.wires else self._slot
+        return Stimuli(slot, self.job.form, self.lookup)
+
+    @property
+    def autonomous(self) -> bool:
+        """Whether time has no part in the model's own rates."""
+        if not self.cell.wires:
+            return self.field.autonomous
+        return equations(dataclasses.replace(self.cell, wires=()), False, True).autonomous
 
     def lookups(self, now: Progress) -> list[Array]:
         """The indices that `tap` is shown in one call of `stretch`."""
@@ -164,7 +184,7 @@ class Protocol(NamedTuple):
         over = jnp.all((stimuli.breakpoints(now.passed) == np.inf) | (ends == np.inf), axis=0)
         forced = jnp.any((ends == np.inf) & (stimuli.slot.amplitude != 0), axis=0)
         horizon = jnp.maximum(self(T1), jnp.max(jnp.where(ends < np.inf, ends, -np.inf), axis=0))
-        own, varies = jnp.ones_like(over), jnp.full_like(over, not self.field.autonomous)
+        own, varies = jnp.ones_like(over), jnp.full_like(over, not self.autonomous)
         if self.cell.schedule:
             own, varies, last = (self._ask(x, now.held) for x in ("is_over", "varies", "horizon"))
             horizon = jnp.maximum(horizon, last)
@@ -193,8 +213,23 @@ class Protocol(NamedTuple):
         if self.nudged and cell.entries:
             entries = self.lookup(jnp.arange(cell.entries)[:, None])
         args = [self.job.parameters[: slot_position(cell, 0)], entries, *jax.tree.leaves(now.held)]
-        found = Stretch(jnp.where(stop >= t, stop, t), stimuli.drive(now.passed, t), args)
-        return found, jnp.where(time < until, owner, -1)
+        if cell.wires:
+            args.append(wiring.pieces(cell.wires, stimuli, self._slot, now.passed, t))
+        drive = stimuli.drive(now.passed, t, [wire.slot for wire in cell.wires])
+        return Stretch(jnp.where(stop >= t, stop, t), drive, args), jnp.where(
+            time < until, owner, -1
+        )
+
+    def sharpened(self, stretch: Stretch, t: Lanes) -> tuple[Stretch, Flags | None]:
+        """From `t` to the next sample of noise, and whether that comes before the stop.
+
+        Those samples are too many to be breakpoints, each of which would end a chunk of steps.
+        """
+        if all(wire.kind != Kind.Noise for wire in self.cell.wires):
+            return stretch, None
+        pieces, end = wiring.sharpened(self.cell.wires, stretch.args[-1], t)
+        stop = jnp.where(end < stretch.stop, end, stretch.stop)
+        return Stretch(stop, stretch.drive, [*stretch.args[:-1], pieces]), end < stretch.stop
 
     def longest_step(self, now: Progress, outlook: Outlook) -> Callable[[Lanes], Lanes]:
         share, fixed = self.job.resolution, self.stimuli.longest_step(now.passed)
@@ -205,7 +240,7 @@ class Protocol(NamedTuple):
             found = fixed
             if self.nudged:
                 found = jnp.minimum(found, least + share * (t - now.since))
-            if not self.field.autonomous or (resets and resets.recurring):
+            if not self.autonomous or (resets and resets.recurring):
                 found = jnp.minimum(found, own * (jnp.maximum(t, self(T1)) - self(T0)))
             return found
 
@@ -218,7 +253,13 @@ class Protocol(NamedTuple):
         (own, entries, *_), cell = stretch.args, self.cell
         (current,), _ = stretch.drive.at(t[None], sines)
         axes = (-1, -1, -1, -1, -1 if entries.ndim > 1 else None)
-        inputs = (t, current, list(y), list(own[Y0 + cell.size :]), entries)
+        scalars = list(own[Y0 + cell.size :])
+        if cell.wires:
+            more, clamp, scalars = wiring.applied(
+                cell.wires, stretch.args[-1], t, y[cell.watched], scalars
+            )
+            current = clamp if cell.reads_clamp and part == "gauge" else current + more
+        inputs = (t, current, list(y), scalars, entries)
         return jax.vmap(cell.scalar_part(part), axes, -1)(*inputs)
 
     def freed(self, stepper: Stepper) -> Stepper:
@@ -245,15 +286,20 @@ class Protocol(NamedTuple):
         stepper, slots = now.stepper, len(now.passed)
         stopped = stepper.status == Status.stopped
         passes, held = stopped & (owner >= 0), now.held
+        owned, span = passes & (jnp.arange(slots)[:, None] == owner), self(T1) - self(T0)
+        dense = self.stimuli.is_dense(now.passed, 10 * self.first_step, _DENSE * span)
+        (goes_on,) = flags_once(jnp.any(owned & dense, axis=0))
         paused = (stepper.status == Status.crossed) | (stepper.status == Status.paused)
         stepper = stepper._replace(
             status=jnp.where(stopped | paused, 0, stepper.status),
-            h=jnp.where(passes, jnp.minimum(stepper.h, self.first_step), stepper.h),
+            h=jnp.where(passes & ~goes_on, jnp.minimum(stepper.h, self.first_step), stepper.h),
             trend=jnp.where(passes, 0.0, stepper.trend),
         )
         if self.cell.schedule:
             after = self._ask("passing", held, owner - slots, stepper.t)
             held = select(passes & (owner >= slots), after, held)
-        passed = now.passed + (passes & (jnp.arange(slots)[:, None] == owner))
+        passed = now.passed + owned
         scale = once(jnp.maximum(now.scale, jnp.maximum(abs(stepper.low), abs(stepper.high))))
-        return Progress(stepper, passed, held, scale, jnp.where(stopped, stepper.t, now.since))
+        return Progress(
+            stepper, passed, held, scale, jnp.where(stopped & ~goes_on, stepper.t, now.since)
+        )

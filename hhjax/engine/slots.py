@@ -5,7 +5,7 @@ straight line or a sine.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._util.errors import InputError
 from .._util.values import Scalar
-from ..experiment import shapes
+from ..experiment import noise, shapes
 from ..experiment.stimulus import Shape
 from ..solver.linearisation import Lanes
 
@@ -40,6 +40,12 @@ class Kind(IntEnum):
     Ramp = 4
     Sine = 5
     Waveform = 6
+    Synapse = 7
+    Noise = 8
+
+
+STAND_INS = {"rise": "period", "decay": "duration", "tau": "period", "seed": "count"}
+"""The fields of a slot that hold the numbers which it has none of their own for."""
 
 
 class Slot(NamedTuple, Generic[T]):
@@ -65,7 +71,10 @@ class Form(NamedTuple):
 
 def kind_of(part: Shape) -> Kind:
     for kind in list(Kind)[1:]:
-        own, methods = getattr(shapes, kind.name), ("piece", "profile", "breakpoint")
+        own, methods = (
+            getattr(noise if kind == Kind.Noise else shapes, kind.name),
+            ("piece", "profile", "breakpoint"),
+        )
         alike = all(getattr(type(part), m, None) is getattr(own, m, None) for m in methods)
         if isinstance(part, own) and alike:
             return kind
@@ -73,7 +82,16 @@ def kind_of(part: Shape) -> Kind:
 
 
 def fill(part: Shape) -> Slot[Scalar]:
-    return Slot(**part.values())
+    return Slot(**{STAND_INS.get(field, field): x for field, x in part.values().items()})
+
+
+def as_windows(slot: Slot[Each], kind: Passed) -> Slot[Each]:
+    """With each synapse and noise as a pulse that is on while it is."""
+    span = shapes.SYNAPSE_SPAN * jnp.maximum(slot.period, slot.duration)
+    return slot._replace(
+        duration=jnp.where(kind == Kind.Synapse, lax.stop_gradient(span), slot.duration),
+        count=jnp.where(kind == Kind.Noise, 1.0, slot.count),
+    )
 
 
 class Drive(NamedTuple):
@@ -134,7 +152,23 @@ class Stimuli(NamedTuple):
         periods = jnp.where(self.oscillating(passed), self.slot.period, np.inf)
         return jnp.min(periods, axis=0) / _STEPS_PER_PERIOD
 
-    def drive(self, passed: Passed, origin: Lanes) -> Drive:
+    def is_dense(self, passed: Passed, least: Lanes, most: Lanes) -> Bool[Array, "slot lane"]:
+        """Whether the next breakpoint is a waveform's, between two lines of such a length."""
+        knots = [self._knot(passed + i) for i in (-1, 0, 1)]
+        spans = (knots[1] - knots[0], knots[2] - knots[1])
+        fits = (jnp.minimum(*spans) > least) & (jnp.maximum(*spans) < most)
+        return (self.form.kind == Kind.Waveform) & fits
+
+    def drive(self, passed: Passed, origin: Lanes, others: Sequence[int]) -> Drive:
+        """Of all slots but some `others`."""
+        found = self.pieces(passed, origin)
+        if others:
+            kept = ~np.isin(np.arange(len(passed)), others)[:, None]
+            found = [jnp.where(kept, x, 0.0) for x in found]
+        return Drive(origin, jnp.sum(found[0], axis=0), jnp.sum(found[1], axis=0), found[2])
+
+    def pieces(self, passed: Passed, origin: Lanes) -> list[Array]:
+        """Each slot's value and slope at the `origin`, and its sine."""
         slot, (kind, _, length) = self.slot, self.form
         sampled, ramp, sine = kind == Kind.Waveform, kind == Kind.Ramp, self.oscillating(passed)
         on = jnp.where(sampled, (passed > 0) & (passed < length), (passed & 1 == 1) & ~sine)
@@ -146,8 +180,6 @@ class Stimuli(NamedTuple):
         rise = jnp.where(sampled, self._knot(passed, length), 1.0) - first
         slope = jnp.where(span > 0, rise / jnp.where(span > 0, span, 1.0), 0.0)
         value = first + slope * (origin - jnp.where(on, slot.onset, origin) - start)
-        value, slope = (
-            jnp.sum(jnp.where(on, slot.amplitude * x, 0.0), axis=0) for x in (value, slope)
-        )
+        lines = [jnp.where(on, slot.amplitude * x, 0.0) for x in (value, slope)]
         sines = jnp.stack([slot.amplitude, slot.onset, 2 * np.pi / slot.period])
-        return Drive(origin, value, slope, jnp.where(sine, sines, 0.0))
+        return [*lines, jnp.where(sine, sines, 0.0)]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._util.arrays import namespace
 from .._util.errors import InputError
 from .._util.units import convert
 from .._util.values import Rule, Scalar, as_floats, evolve, finite, is_traced
@@ -16,8 +17,11 @@ from .stimulus import Shape
 # A sine is drawn with so many lines in each period.
 _CHORDS = 32
 
+SYNAPSE_SPAN = 24.0
+"""After so many of its slower time constant a synapse is below 3e-9 of its peak, and is over."""
 
-class _Window(Shape):
+
+class Window(Shape):
     """A current that is zero outside `[onset, onset + duration)`."""
 
     duration: eqx.AbstractVar[Scalar]
@@ -41,7 +45,7 @@ class _Window(Shape):
         return (t >= self.onset).astype(int) + (t >= self.last_breakpoint)
 
 
-class Pulse(_Window):
+class Pulse(Window):
     """A rectangle of current, on during `[onset, onset + duration)`, in the model's units."""
 
     amplitude: Scalar
@@ -55,7 +59,7 @@ class Pulse(_Window):
         return 1.0
 
 
-class Ramp(_Window):
+class Ramp(Window):
     """A current that rises from 0 at `onset` to `amplitude` over `duration`, and then ends."""
 
     amplitude: Scalar
@@ -71,7 +75,7 @@ class Ramp(_Window):
         return jnp.where(is_long, elapsed / jnp.where(is_long, self.duration, 1.0), 0.5)
 
 
-class Sine(_Window):
+class Sine(Window):
     """`amplitude * sin(2 pi (t - onset) / period)` for `duration`, which may be infinite."""
 
     amplitude: Scalar
@@ -88,6 +92,51 @@ class Sine(_Window):
 
     def corners(self, end: float) -> np.ndarray:
         return np.arange(self.onset, min(end, self.last_breakpoint), self.period / _CHORDS)
+
+
+def exponentials(rise: Scalar, decay: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """The factor that gives a `difference` the peak 1, and its two rates."""
+    slow, fast = jnp.where(decay < rise, rise, decay), jnp.where(decay < rise, decay, rise)
+    # This keeps equal time constants apart, and a rise of zero finite.
+    least = float(jnp.finfo(float).eps) ** 0.5
+    excess = slow / (fast + least**1.25 * slow) - 1 + least
+    return jnp.exp(jnp.log1p(excess) / excess) * (1 + excess) / excess, 1 / slow, excess / slow
+
+
+def difference(elapsed: Scalar, slow: Scalar, more: Scalar) -> Scalar:
+    return -jnp.exp(-slow * elapsed) * jnp.expm1(-more * elapsed)
+
+
+class Synapse(Window):
+    """A difference of exponentials from `onset` on, whose peak is `amplitude`.
+
+    It is a current, and the usual shape of a `Conductance`. With equal time constants it is an
+    alpha function, and with no `rise` a plain decay. It ends after 24 of the slower time constant.
+    """
+
+    amplitude: Scalar
+    onset: Scalar
+    rise: Scalar
+    decay: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "rise", "decay")
+
+    @property
+    def duration(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return SYNAPSE_SPAN * namespace(self).maximum(self.rise, self.decay)
+
+    def profile(self, elapsed: Scalar) -> Scalar:
+        height, *rates = exponentials(self.rise, self.decay)
+        return height * difference(jnp.where(elapsed < 0, 0.0, elapsed), *rates)
+
+    def corners(self, end: float) -> np.ndarray:
+        return self.onset + self.duration * np.linspace(0, 1, 4 * _CHORDS) ** 3
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule(self.rise >= 0, self.label("rise"), self.rise, "cannot be negative")
+        yield Rule(self.decay > 0, self.label("decay"), self.decay, "must be positive")
 
 
 class Step(Shape):

@@ -7,7 +7,7 @@ and breakpoints that coincide still have an order, which gives them the right de
 
 import abc
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -105,6 +105,7 @@ class Shape(Stimulus):
     """Those of them that may be infinite."""
     ends: ClassVar[bool] = True
     """Whether the current is zero after the last breakpoint."""
+    is_noise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def breakpoint(self, passed: Any) -> Scalar:
@@ -144,6 +145,17 @@ class Shape(Stimulus):
     def parts(self) -> tuple["Shape", ...]:
         return (self,)
 
+    @property
+    def course(self) -> "Shape":
+        """What gives its time course: itself, unless it wraps another."""
+        return self
+
+    def unit(self, field: str, units: Mapping[str, str]) -> str:
+        """That of one of the `values`, given the model's and that of the `"potential"`."""
+        return units.get(
+            {"amplitude": "current", "phase": "", "count": "", "seed": ""}.get(field, "t"), ""
+        )
+
     def values(self) -> dict[str, Scalar]:
         """The numbers that a name can refer to."""
         found = {field: getattr(self, field) for field in self.numbers}
@@ -172,25 +184,40 @@ class Shape(Stimulus):
         return f"{self.name}.{field}" if self.name else field
 
     def __check_init__(self) -> None:
-        name = self.name
-        if name is not None and not (isinstance(name, str) and name.isidentifier()):
-            raise InputError(f"A stimulus's name must be one word, but is {name!r}.")
-        if name in _RESERVED_NAMES:
-            raise InputError(f"A stimulus cannot be named {name!r}: that prefix has a meaning.")
+        self._check()
+
+    def _check(self) -> None:
+        check_name(self.name)
         for field in set(self.numbers) & set(self.values()):
             object.__setattr__(self, field, as_scalar(self.label(field), getattr(self, field)))
         enforce(self.rules())
 
 
-def unit_key(field: str) -> str:
-    """The entry of a model's `units` that holds the unit of a stimulus's number."""
-    return {"amplitude": "current", "phase": "", "count": ""}.get(field, "t")
+def check_name(name: object) -> None:
+    if name is not None and not (isinstance(name, str) and name.isidentifier()):
+        raise InputError(f"A stimulus's name must be one word, but is {name!r}.")
+    if name in _RESERVED_NAMES:
+        raise InputError(f"A stimulus cannot be named {name!r}: that prefix has a meaning.")
+
+
+def default_probe(parts: Sequence[Shape]) -> int | None:
+    """The last that ends, or else the last; and noise only if there is nothing else."""
+    ranks = [(not part.course.is_noise, part.ends, i) for i, part in enumerate(parts)]
+    return max(ranks)[2] if ranks else None
+
+
+def kind_name(part: Shape) -> str:
+    """Its class, with what a wrapper acts on and wraps."""
+    if part.course is part or "amplitude" not in part.values():
+        return type(part).__name__
+    target = f"{x}:" if (x := getattr(part, "parameter", None)) else ""
+    return f"{type(part).__name__}[{target}{type(part.course).__name__}]"
 
 
 def describe(part: Shape, units: Mapping[str, str]) -> str:
-    items = [f"{k}={quantity(x, units.get(unit_key(k)))}" for k, x in part.values().items()]
+    items = [f"{k}={quantity(x, part.unit(k, units))}" for k, x in part.values().items()]
     items += ["of='burst'"] if part.in_bursts else []
-    return call(type(part).__name__, items + ([f"name={part.name!r}"] if part.name else []))
+    return call(kind_name(part), items + ([f"name={part.name!r}"] if part.name else []))
 
 
 class Sum(Stimulus):

@@ -13,9 +13,18 @@ from .._util.errors import InputError, unknown
 from .._util.summaries import call, quantity, readable
 from .._util.values import Rule, Scalar, as_floats, as_scalar, enforce, evolve, finite, is_traced
 from ..models import derived
-from ..models.base import Model, State, model_rules, parameters, spelling, with_parameters
+from ..models.base import (
+    Model,
+    State,
+    model_rules,
+    outcome_units,
+    parameters,
+    spelling,
+    with_parameters,
+)
 from ..models.doubts import warn_of_defaults
-from .stimulus import Phase, Shape, Stimulus, Sum, describe, unit_key
+from .stimulus import Phase, Shape, Stimulus, Sum, default_probe, describe
+from .wrappers import Modulation
 
 
 class ParameterRef(NamedTuple):
@@ -40,7 +49,7 @@ class Trial(eqx.Module):
         t0: Its start: 0, or that of the model's file.
         y0: A full starting state, or overrides of the model's such as `{"r": 0.5}`.
         probe: The name of the stimulus that `amplitude`, `onset` and `duration` refer to. By
-            default the last one added that ends, or else the last.
+            default the last one added that ends, or else the last; but no `Noise` unless alone.
 
     Every number has a name, which `replace`, `sweep` and `threshold` share: `g_Na` for a field of
     the model, `amplitude` for the probe's, `prime.onset` for the stimulus named `prime`, `y0.r`
@@ -71,14 +80,17 @@ class Trial(eqx.Module):
             raise InputError(f"model must be an instance, such as hh.models.SCN(), not {model!r}.")
         if not isinstance(stimulus, Stimulus | None):
             raise InputError(f"stimulus must be a stimulus or a sum of them, not {stimulus!r}.")
-        if stimulus is not None and model._traits.no_current:
-            raise InputError(model._traits.no_current)
+        for part in stimulus.parts if stimulus else ():
+            if isinstance(part, Modulation):
+                derived.check_change(model, modulated(model, part))
+            elif model._traits.no_current:
+                raise InputError(model._traits.no_current)
         t0 = model.time_span[0] if t0 is None else t0
         t1 = model.time_span[1] if t1 is None else t1
         if t1 is None:
             raise InputError("A trial needs t1, the time at which it ends.")
         self.model = model
-        self.stimulus = stimulus and stimulus.in_units(model.units)
+        self.stimulus = stimulus and stimulus.in_units(stimulus_units(model))
         self.t0 = as_scalar("t0", t0)
         self.t1 = as_scalar("t1", t1)
         self.y0 = _starting_state(model, y0)
@@ -104,9 +116,9 @@ class Trial(eqx.Module):
         starts = zip(model.state_names, self.y0, model.initial_state, strict=True)
         changed = [f"{k}={quantity(x, units.get(k))}" for k, x, usual in starts if x != usual]
         lines = [repr(model), *([call("y0", changed)] if changed else [])]
-        for part in self.parts:
-            is_probe = len(self.parts) > 1 and part is self.probe
-            lines.append(describe(part, units) + ("  (probe)" if is_probe else ""))
+        for i, part in enumerate(self.parts):
+            is_probe = len(self.parts) > 1 and i == self.probe_index
+            lines.append(describe(part, stimulus_units(model)) + ("  (probe)" if is_probe else ""))
         span = f"Trial from {quantity(self.t0)} to {quantity(self.t1, units.get('t'))}"
         return "\n".join([span, textwrap.indent("\n".join(lines), "  ")])
 
@@ -158,8 +170,22 @@ def _find_probe(parts: tuple[Shape, ...], name: str | None) -> int | None:
         if name not in names:
             raise unknown("probe", name, [known for known in names if known] or ["(none is named)"])
         return names.index(name)
-    ending = [i for i, part in enumerate(parts) if part.ends]
-    return max(ending or range(len(parts)), default=None)
+    return default_probe(parts)
+
+
+def stimulus_units(model: Model) -> dict[str, str]:
+    return {**model.units, "potential": outcome_units(model)[0]}
+
+
+def modulated(model: Model, part: Modulation) -> str:
+    """The name of the parameter, as the model spells it."""
+    known, name = parameters(model), str(part.parameter)
+    name = spelling(model, name if name in known else name.removeprefix("model."), known)
+    if name not in known:
+        raise unknown("parameter", part.parameter, known)
+    if name in model._traits.timing or name in dict(model._traits.silencers):
+        raise InputError(f"{name} times a pulse or silences noise in the file, so it cannot vary.")
+    return name
 
 
 def _own_rules(trial: Trial) -> Iterator[Rule]:
@@ -198,6 +224,12 @@ def _starts_in_time(trial: Trial, part: Shape) -> Rule:
 def earliest(part: Shape) -> Scalar:
     """A time before which a stimulus has certainly not begun."""
     return part.onset.after if isinstance(part.onset, Phase) else part.onset
+
+
+def waits_for_onset(trial: Trial, ref: ParameterRef) -> bool:
+    """Whether a number is a stimulus's, and has no effect before that begins."""
+    is_own = ref.owner == "stimulus"
+    return is_own and ref.field in trial.parts[ref.position].course.values()
 
 
 def _shown(value: Scalar) -> str:
@@ -334,8 +366,9 @@ def long_name(trial: Trial, name: str) -> str:
 
 def unit(trial: Trial, ref: ParameterRef) -> str:
     """The unit of a number, or "" where the model gives none."""
-    is_own = ref.owner in ("model", "y0")
-    return trial.model.units.get(ref.field if is_own else unit_key(ref.field), "")
+    if ref.owner == "stimulus":
+        return trial.parts[ref.position].unit(ref.field, stimulus_units(trial.model))
+    return trial.model.units.get("t" if ref.owner == "trial" else ref.field, "")
 
 
 def read(trial: Trial, ref: ParameterRef) -> Scalar:
@@ -371,9 +404,10 @@ def write(trial: Trial, values: Mapping[ParameterRef, Scalar]) -> Trial:
     if start:
         state = [start[i] if i in start else trial.y0[i] for i in range(len(trial.y0))]
         fields["y0"] = as_floats("y0", state)
-    if parts:
-        is_sum = isinstance(trial.stimulus, Sum)
-        fields["stimulus"] = evolve(trial.stimulus, terms=tuple(parts)) if is_sum else parts[0]
+    if isinstance(trial.stimulus, Sum):
+        fields["stimulus"] = evolve(trial.stimulus, terms=tuple(parts))
+    elif parts:
+        fields["stimulus"] = Sum(tuple(parts)) if len(parts) > 1 else parts[0]
     return evolve(trial, model=with_parameters(trial.model, model), **fields)
 
 

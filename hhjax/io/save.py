@@ -14,6 +14,7 @@ import xarray as xr
 
 from .._util.errors import InputError, warn
 from .._util.labels import labelled
+from ..experiment import applied
 from ..trials import traces
 from ..trials.simulate import Solution
 from . import spreadsheets
@@ -50,9 +51,9 @@ def replacing(path: Path) -> Iterator[Path]:
 def _warn_of_gaps(solution: Solution, saved: np.ndarray) -> None:
     trial, ts = solution.trial, np.asarray(solution.ts, float)
     if trial.stimulus is not None and ts.size > 1:
-        applied = np.asarray(trial.stimulus(times := traces.outline(trial, ts)))
-        missed = np.trapezoid(abs(applied - np.interp(times, ts, saved)), times)
-        if missed > _MISSED * np.trapezoid(abs(applied), times):
+        times, whole = traces.injected(solution)
+        missed = np.trapezoid(abs(whole - np.interp(times, ts, saved)), times)
+        if missed > _MISSED * np.trapezoid(abs(whole), times):
             warn(
                 "The samples are too coarse for the stimulus, so lines through the saved current "
                 "are not what was applied. Simulate without ts=, or with finer ones."
@@ -65,7 +66,7 @@ def trace_dataset(solution: Solution) -> xr.Dataset:
     units = trial.model.units
     columns = {name: solution[name] for name in trial.model.state_names}
     if trial.stimulus is not None and "current" not in columns:
-        columns["current"] = trial.stimulus(solution.ts)
+        columns["current"] = applied.current(trial, solution.ts, solution.ys)
         _warn_of_gaps(solution, np.asarray(columns["current"]))
     data = {
         name: ("t", np.asarray(values), labelled(units.get(name, "")))

@@ -30,6 +30,8 @@ class Traits(NamedTuple):
     """If a stimulus would have no effect, what to do about it."""
     silencers: tuple[tuple[str, float], ...] = ()
     """The parameters that keep the file's noise switched off, with their values."""
+    timing: tuple[str, ...] = ()
+    """Those that the schedule's breakpoints follow."""
 
 
 class Model(eqx.Module, metaclass=Builder):
@@ -97,7 +99,7 @@ class Model(eqx.Module, metaclass=Builder):
         return []
 
     def currents(self, y: State) -> dict[str, Scalar]:
-        """The ionic currents by name, outward positive. Optional."""
+        """The ionic currents, outward positive. `solution["I_Na"]` reads `"Na"`. Optional."""
         return {}
 
     def outputs(self, t: Scalar, y: State, current: Scalar) -> dict[str, Scalar]:
@@ -179,9 +181,14 @@ def spelling(model: Model, name: str, known: Collection[str]) -> str:
 def readings(
     model: Model, name: str, t: Scalar, y: State, current: Scalar
 ) -> tuple[dict[str, Scalar], str]:
-    """The outputs, or else the ionic currents, and the spelling of `name` among them."""
+    """The outputs, or else the currents, and the spelling of `name` among them."""
+
+    def currents() -> dict[str, Scalar]:
+        own = model.currents(y)
+        return {"current": current} | {f"I_{key}": x for key, x in own.items()} | own
+
     known = [*model.state_names]
-    for read in (lambda: model.outputs(t, y, current), lambda: model.currents(y)):
+    for read in (lambda: model.outputs(t, y, current), currents):
         if (key := spelling(model, name, found := read())) in found:
             return found, key
         known += found

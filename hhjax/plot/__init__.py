@@ -7,6 +7,7 @@ from .diagrams import bifurcations, phase_response
 from .maps import basins, bistability, regimes, switches, variable
 from .portraits import attractors, cycles, edge_state, equilibria
 from .regions import borders
+from .responses import firing_curve, switching_probability
 from .traces import trace
 
 __all__ = [
@@ -19,11 +20,13 @@ __all__ = [
     "cycles",
     "edge_state",
     "equilibria",
+    "firing_curve",
     "phase_response",
     "regimes",
     "sensitivities",
     "susceptibility",
     "switches",
+    "switching_probability",
     "thresholds",
     "trace",
     "variable",

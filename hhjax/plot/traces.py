@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
 from .._util.errors import InputError
+from ..experiment.applied import unit_of
 from ..models.base import voltage_index
 from ..trials import traces
 from ..trials.simulate import Solution
@@ -23,14 +24,6 @@ class _AboveStrip(AutoLocator):
     def tick_values(self, vmin: float, vmax: float) -> Any:
         ticks = np.asarray(super().tick_values(vmin, vmax))
         return ticks[ticks >= vmin + _STRIP * (vmax - vmin)]
-
-
-def _current(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The stimulus over the solution's times, whatever they miss of it."""
-    trial, ts = solution.trial, np.asarray(solution.ts)
-    assert trial.stimulus is not None
-    times = traces.outline(trial, ts)
-    return times, np.asarray(trial.stimulus(times))
 
 
 def _strip(ax: Axes) -> Axes:
@@ -50,7 +43,7 @@ def _strip(ax: Axes) -> Axes:
 
 
 def _draw_stimulus(solution: Solution, ax: Axes) -> None:
-    times, current = _current(solution)
+    times, current = traces.injected(solution)
     if not current.any():
         return
     strip = _strip(ax)
@@ -71,7 +64,7 @@ def trace(solution: Solution, state: str | None = None, *, ax: Axes | None = Non
 
     Args:
         solution: What `simulate` returned for one trial.
-        state: The state's name. By default, the membrane potential.
+        state: The name of a state, an output or a current. By default, the membrane potential.
         ax: Where to draw. By default, on a new figure.
     """
     if not isinstance(solution, Solution):
@@ -88,7 +81,7 @@ def trace(solution: Solution, state: str | None = None, *, ax: Axes | None = Non
     colour = colours[len(ax.lines) % len(colours)]
     ax.plot(np.asarray(solution.ts), values, color=colour, linewidth=1)
     ax.set_xlabel(style.label("t", model.units.get("t")))
-    ax.set_ylabel(style.label(name, model.units.get(name)))
+    ax.set_ylabel(style.label(name, unit_of(model, name)))
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0)
     if solution.trial.stimulus is not None:

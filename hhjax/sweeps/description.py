@@ -14,6 +14,7 @@ import numpy as np
 from .. import __version__
 from .._util.values import on_device
 from ..engine.jobs import Limits
+from ..experiment.stimulus import kind_name
 from ..experiment.trial import ParameterRef, Trial, followers, pinned, read, write
 from ..models.base import Model, checked_resets, parameters
 from .design import Design
@@ -47,7 +48,7 @@ def attributes(trial: Trial, plan: Design, limits: Limits) -> dict[str, Any]:
         return {p.field: None if p in varied else float(read(trial, p)) for p in places}
 
     stimuli = [
-        {"kind": type(part).__name__, "name": part.name}
+        {"kind": kind_name(part), "name": part.name}
         | values("stimulus", part.values(), i)
         | _tables(part)
         | ({"of": "burst"} if part.in_bursts else {})

@@ -9,7 +9,7 @@ from .._util.errors import Result
 from ..engine import phase
 from ..engine.jobs import Job, Table
 from ..engine.runner import Runner, Runs, Traces
-from ..experiment.trial import Columns, ParameterRef, Trial, read
+from ..experiment.trial import Columns, ParameterRef, Trial, read, waits_for_onset
 
 # A lead-in is solved apart if it is this share of the trial, and serves this many trials or more.
 _LEAST_LEAD, _LEAST_SHARING = 0.05, 4
@@ -19,7 +19,7 @@ _SAMPLE = 4096
 
 def varied(trial: Trial, columns: Columns) -> set[int]:
     """The stimuli that differ from trial to trial."""
-    return {p.position for p in columns if p.owner == "stimulus"} | {*phase.phased(trial)}
+    return {p.position for p in columns if waits_for_onset(trial, p)} | {*phase.phased(trial)}
 
 
 def fork(trial: Trial, axes: Columns, grid: bool) -> float:

@@ -1,6 +1,7 @@
 """What a sweep keeps on request: spike times, traces, and a user's own measures of a run."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Float, Int
 
 from .._util.arrays import choose, in_batches, real
-from .._util.errors import InputError, Result, unknown
+from .._util.errors import InputError, Result
 from .._util.values import as_count, as_floats, enforce, on_device
 from .._xla import programs
 from .._xla.fingerprint import fingerprint
@@ -20,8 +21,9 @@ from ..engine.jobs import LEVEL, T0, T1, Job, Setup, prepare
 from ..engine.layout import Layout
 from ..engine.runner import Runs
 from ..engine.samples import Room
+from ..experiment import applied
 from ..experiment.trial import ParameterRef, Trial, references, write
-from ..models.base import reading, voltage_index
+from ..models.base import voltage_index
 from ..trials import coarseness, extremes
 from ..trials.classify import Outcome, outcome_of
 from ..trials.run import Run, tracing
@@ -67,7 +69,7 @@ class Probe(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recording:
     states: tuple[str, ...] = ()
-    """The states whose traces are kept."""
+    """The quantities whose traces are kept. For each that is no state there is a measure."""
     spikes: int = 0
     """The room for spike times; zero if they are not kept."""
     ts: np.ndarray | None = None
@@ -85,7 +87,7 @@ class Recording:
             own = write(on_device(trial), dict(zip(references(trial), seen.row, strict=True)))
 
             def best(name: str) -> Any:
-                reading(own.model, name, own.t0, own.y0, own.t0)  # It refuses an unknown name.
+                applied.check_name(own, name)
                 return seen.extremes.get(name, jnp.asarray(gauges.setdefault(name, np.zeros(2))))
 
             asks = {"_classify": lambda: seen.outcome, "_sampled": lambda: reads.append(True)}
@@ -121,7 +123,8 @@ class Recording:
         if self.ts is not None:
             first, last = self.ts[[0, -1]].astype(real())
             result[(first < values[T0]) | (last > values[T1])] = Result.invalid
-        traces = {trace_name(name): samples[..., 1 + names.index(name)] for name in self.states}
+        kept = (name for name in self.states if name in names)
+        traces = {trace_name(name): samples[..., 1 + names.index(name)] for name in kept}
         found = choose(result == Result.ok, traces, dict.fromkeys(traces, np.nan))
         if not self.measures:
             return found, result
@@ -175,10 +178,17 @@ def recording(
     if record is None:
         record = [states[voltage_index(trial.model)]] if ts is not None and not measure else ()
     names = [record] if isinstance(record, str) else list(record)
-    for name in names:
-        if name not in ("spike_times", *states):
-            raise unknown("thing to record", name, ("spike_times", *states))
-    kept = tuple(name for name in states if name in names)
+    others = [name for name in dict.fromkeys(names) if name not in ("spike_times", *states)]
+    for name in others:
+        try:
+            applied.check_name(on_device(trial), name)
+        except InputError as error:
+            cause = str(error).replace("state", "thing to record", 1)
+            raise InputError(f"{cause} spike_times can be recorded too.") from None
+        if trace_name(name) in measure:
+            raise InputError(f"A measure cannot be called {trace_name(name)!r}: a trace is.")
+        measure = {**measure, trace_name(name): operator.itemgetter(name)}
+    kept = (*(name for name in states if name in names), *others)
     if ts is None and kept:
         raise InputError(f"A trace of {kept[0]} needs ts=, the times at which to sample it.")
     if ts is not None:

@@ -58,7 +58,8 @@ def sweep(
         axes: Values by name, in the model's units. See `Trial` for the names. Or a DataFrame with
             one row for each trial, whose columns of text are kept as labels.
         grid: Whether to cross the axes. If not, they are read side by side along `trial`.
-        record: More to keep: `"spike_times"`, and the names of states to sample at `ts`.
+        record: More to keep: `"spike_times"`, and the names of what to sample at `ts`: states,
+            outputs, and currents such as `"I_Na"`.
         ts: The times of the traces, and of the samples that `measure` sees. Given alone, it
             records the membrane potential. A measure that reads the default samples, 2,001 even
             ones, warns if they are too coarse for the spikes.

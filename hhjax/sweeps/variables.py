@@ -10,6 +10,7 @@ import xarray as xr
 from .._util.errors import InputError, Result
 from .._util.labels import flags, labelled
 from ..engine.attractor import Regime
+from ..experiment.applied import unit_of
 from ..experiment.trial import Trial
 from ..models.base import voltage_index
 from .design import Design
@@ -93,9 +94,12 @@ def schema(
         variables["spike_times"] = real("spike times up to t1", "t", ("spike", kept.spikes))
     for name in kept.states:
         assert kept.ts is not None
-        variables[trace_name(name)] = real(name, name, ("time", kept.ts.size))
+        attributes = {"long_name": name, **labelled(unit_of(trial.model, name))}
+        variables[trace_name(name)] = Variable(attributes, (("time", kept.ts.size),), nan)
         coords["time"] = ("time", kept.ts, labelled(units.get("t", "")))
     for name, shape in measures.items():
+        if name in (trace_name(x) for x in kept.states if x not in names):
+            continue
         if name in (*RESERVED, *variables, *coords):
             raise InputError(f"A measure cannot be called {name!r}: the dataset has that name.")
         variables[name] = real(name, "", *((f"{name}_{i}", n) for i, n in enumerate(shape)))

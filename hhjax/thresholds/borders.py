@@ -15,7 +15,7 @@ from .._util.values import Rule, enforce, finite, tightest_rtol, tolerance
 from ..engine import attractor
 from ..engine.attractor import Attractor, Regime
 from ..engine.layout import in_lanes
-from ..experiment.trial import ParameterRef, Trial, fixed_rules
+from ..experiment.trial import ParameterRef, Trial, fixed_rules, waits_for_onset
 from ..sweeps import blocks
 from ..sweeps.design import design
 from ..trials.classify import limits
@@ -166,7 +166,7 @@ def borders(
     offered = np.full_like(ends, np.nan)
     for i, axis in enumerate(plan.axes):
         # A stimulus that ends moves no attractor, so any border along it is a basin boundary.
-        passes = axis.ref.owner == "stimulus" and trial.parts[axis.ref.position].ends
+        passes = waits_for_onset(trial, axis.ref) and trial.parts[axis.ref.position].ends
         if passes and (rows := np.flatnonzero(along == i)).size >= _LEAST_SEARCHED:
             problem = pose(trial, axis.name, (0, 1), None, None, rtol / 4, None, t_max, max_steps)
             offered[rows] = _search(problem, places[1 - i], ends[rows], i, allowed[rows])

@@ -257,6 +257,8 @@ def cheapest_waveform(
         raise InputError(
             "The trial needs a probe, such as a Pulse in the window, as a first guess."
         )
+    if trial.probe.course is not trial.probe:
+        raise InputError(f"The probe must be a current, but is a {type(trial.probe).__name__}.")
     if not is_direct((trial, window, limit)):
         raise InputError("cheapest_waveform cannot run under jit, vmap or grad.")
     ends = as_floats("window", window)

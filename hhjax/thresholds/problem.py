@@ -85,7 +85,9 @@ def _reach(trial: Trial, name: str, place: ParameterRef) -> tuple[Scalar, Scalar
             f"{name} needs a bracket, such as (0, 5). Only a stimulus's amplitude or duration can "
             "do without."
         )
-    own, span, part = frozen((read(trial, place), trial.t1 - trial.t0, trial.parts[place.position]))
+    own, span, part = frozen(
+        (read(trial, place), trial.t1 - trial.t0, trial.parts[place.position].course)
+    )
     enforce(
         [
             Rule(

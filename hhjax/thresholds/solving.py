@@ -21,6 +21,7 @@ from ..engine.jobs import T0, Job, Setup, Start, Table, along, slot_position
 from ..engine.layout import Layout
 from ..engine.pullback import Gradients
 from ..engine.runner import Runner
+from ..experiment.trial import waits_for_onset
 from . import search
 from .problem import Problem
 from .search import Goal, Reals, Search, Verdict
@@ -183,7 +184,7 @@ class Solver(NamedTuple):
         fork, later = np.full(length(jobs), np.nan, real()), ()
         if not self.moves_onsets:
             jobs = self.timed(jobs, goal)._replace(direction=jobs.direction)
-            if place.owner == "stimulus":
+            if waits_for_onset(self.problem.trial, place):
                 later = (place.position,)
                 onset = slot_position(self.setup.cell, place.position, "onset")
                 fork = xp.min(goal.bracket, 1) if onset == position else jobs.parameters[:, onset]

@@ -7,6 +7,7 @@ import numpy as np
 from .._util.errors import Error, Result, failure
 from .._util.values import on_device
 from ..engine.driver import Record
+from ..experiment import applied
 from ..experiment.trial import Trial
 
 # The solver stops just short of where a rate is NaN. That is sought this far on, as a share of each
@@ -15,11 +16,11 @@ _AHEAD = 1e-6
 
 
 def _undefined(trial: Trial, record: Record) -> str:
-    model, t, y = on_device(trial.model), record.reached, record.report.marks.final
+    model, t, y = trial.model, record.reached, record.report.marks.final
 
     def rates(t: float, y: jax.Array) -> jax.Array:
-        current = 0.0 if trial.stimulus is None else trial.stimulus(t)
-        return jnp.asarray(model.vector_field(jnp.asarray(t), jnp.asarray(y), jnp.asarray(current)))
+        now, current, _ = applied.at(on_device(trial), *(at := (jnp.asarray(t), jnp.asarray(y))))
+        return jnp.asarray(now.vector_field(*at, current))
 
     here = np.asarray(rates(t, y))
     step = _AHEAD * np.sign(np.nan_to_num(here)) * record.scale

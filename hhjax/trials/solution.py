@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._util.arrays import on_samples
@@ -12,15 +11,17 @@ from .._util.errors import InputError, Result
 from .._util.summaries import quantity, readable
 from .._util.values import Scalar
 from ..engine.jobs import Limits
+from ..experiment import applied
 from ..experiment.trial import Trial
-from ..models.base import outcome_units, readings, spelling, voltage_index
+from ..models.base import outcome_units, spelling, voltage_index
 from . import extremes
 
 
 class Solution(eqx.Module):
     """What happened in one trial, in the model's units. `solution["V"]` is one state's trace.
 
-    The model's `outputs`, such as an `.ode` file's `aux` quantities, are read in the same way.
+    The model's `outputs`, such as an `.ode` file's `aux` quantities, are read in the same way. So
+    are its ionic currents, as `"I_Na"`; the whole injected `"current"`; and a clamp's, `"I_clamp"`.
 
     Attributes:
         ts: The sample times.
@@ -63,9 +64,7 @@ class Solution(eqx.Module):
             return self.ys[..., model.state_names.index(state)]
 
         def one(trial: Trial, t: Scalar, y: Any) -> Scalar:
-            current = jnp.zeros_like(t) if trial.stimulus is None else trial.stimulus(t)
-            found, key = readings(trial.model, name, t, y, current)
-            return {other: x + 0 * t for other, x in found.items()}[key]
+            return applied.quantity(trial, name, t, y)
 
         sample = jax.vmap(one, (None, 0, 0))
         for _ in range(self.ys.ndim - 2):

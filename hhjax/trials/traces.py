@@ -11,6 +11,7 @@ from ..engine.jobs import T0, T1, Job, Sampling, Table
 from ..engine.layout import Layout
 from ..engine.runner import Runner, Runs, Traces
 from ..engine.samples import Room
+from ..experiment import applied
 from ..experiment.trial import Trial
 from .solution import Solution, statistics
 
@@ -72,6 +73,14 @@ def outline(trial: Trial, ts: np.ndarray) -> np.ndarray:
     """The `ts`, and among them all times that are needed to draw the current with lines."""
     times = np.concatenate([ts, jumps(trial), *(part.corners(trial.t1) for part in trial.parts)])
     return np.unique(times[(times >= ts[0]) & (times <= ts[-1])])
+
+
+def injected(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The current over the solution's times, whatever they miss of the stimulus."""
+    trial, ts = solution.trial, np.asarray(solution.ts, float)
+    times = outline(trial, ts)
+    states = np.stack([np.interp(times, ts, y) for y in np.asarray(solution.ys).T], axis=1)
+    return times, np.asarray(applied.current(trial, times, states))
 
 
 def _with_jumps(trial: Trial, ts: np.ndarray, ys: np.ndarray) -> tuple[Any, Any]:

@@ -167,6 +167,8 @@ def assemble(
     rates, outputs = mend(found.rates), mend(list(found.outputs.values()))
     timing = timing and timing._replace(rates=mend(timing.rates))
     resets = tuple(map(mend, found.resets))
+    arguments = [switch.argument for switch in timing.switches] if timing else []
+    timers = [graph.nodes[position] for position in needed(graph.nodes, arguments)]
     nodes, starts = tuple(graph.nodes), tuple(found.starts.values())
     attributes = {
         "state_names": tuple(states),
@@ -180,6 +182,7 @@ def assemble(
             from_file=True,
             ignores_case=found.ignores_case,
             no_current="" if "current" in used else advice,
+            timing=tuple([*found.defaults][x.value] for x in timers if x.op == "parameter"),
             silencers=tuple((key, found.defaults[key]) for key in found.silencers),
         ),
     }

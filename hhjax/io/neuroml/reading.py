@@ -131,6 +131,8 @@ def _equations(cell: Component, usual: dict[str, float]) -> Equations:
             unit = units.shown(_OUTPUTS[name])
             outputs[density.named(name)] = context.to_shown(density.value(name), unit)
             labels[density.named(name)] = unit.label
+        outward = g("neg", g("mul", density.value("iDensity"), cell.value("surfaceArea")))
+        outputs[f"I_{density.path}"] = context.to_shown(outward, units.shown("current"))
     labels |= context.labels | {"t": "ms", "current": "nA"}
     sizes = ("condDensity", "permeability", "number")
     return Equations(

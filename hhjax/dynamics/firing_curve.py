@@ -1,0 +1,130 @@
+"""`firing_curve`: the rate of spikes against a steady current, going up and coming down."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from .._util import progress as bars
+from .._util.errors import InputError, Result
+from .._util.labels import count_results, flags, labelled, per, warn_of_failures
+from .._util.values import Rule, as_floats, as_scalar, enforce, finite, is_direct, on_device
+from ..engine.attractor import Regime
+from ..experiment.shapes import Ramp, Step
+from ..experiment.trial import Trial
+from ..models.base import Model, outcome_units
+from ..trials.classify import MAX_STEPS, Outcome, classify
+from ..trials.simulate import simulate
+from .system import last_breakpoint
+
+# By default the current changes over so many of the cell's slowest time constants.
+_GENTLE = 50.0
+# A rate this far below the fastest belongs to a conserved quantity.
+_CONSERVED = 1e-9
+# The mean rate of irregular firing is taken over at least so many spikes, or so many doublings.
+_SPIKES, _DOUBLINGS = 1000, 20
+_SECONDS = {"ms": 1e-3, "s": 1.0}
+
+
+def _slowest(trial: Trial) -> float:
+    """The longest time constant at the starting state."""
+    model, t = on_device(trial.model), jnp.asarray(trial.t0)
+    matrix = jax.jit(jax.jacfwd(lambda y: jnp.asarray(model.vector_field(t, y, 0 * t))))(trial.y0)
+    rates = abs(np.linalg.eigvals(np.nan_to_num(matrix)))
+    if not rates.max() > 0:
+        raise InputError("The cell shows no time constant at its start. Give ramp=.")
+    return 1 / rates[rates > _CONSERVED * rates.max()].min()
+
+
+def _rate(held: Trial, found: Outcome, options: dict[str, Any]) -> float:
+    """`held` starts on the attractor that was `found`."""
+    if found.regime == Regime.irregular:
+        for doubling in range(_DOUBLINGS):
+            span = (held.t1 - held.t0) * 2**doubling
+            count = simulate(held.replace(t1=held.t0 + span), ts=[], **options).spike_count
+            if count >= _SPIKES or (not count and doubling > 3):
+                return count / span
+    if found.regime in (Regime.spiking, Regime.bursting):
+        return found.spikes_per_period / found.period
+    return 0.0 if found.regime in (Regime.steady, Regime.subthreshold) else np.nan
+
+
+def firing_curve(
+    model: Model,
+    currents: Any,
+    *,
+    y0: Any = None,
+    ramp: float | None = None,
+    progress: bool | None = None,
+    rtol: float = 1e-7,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """The long-run rate of spikes at each current, as that is raised and then lowered again.
+
+    The current moves slowly from zero to the lowest, and then from each to the next, where the cell
+    is left to settle. So a bistable cell shows its hysteresis, however far apart the currents are.
+
+    ```python
+    found = hh.firing_curve(hh.models.HodgkinHuxley(), np.arange(5, 12.0))
+    found.rate.sel(current=8)  # 0 Hz going up, and 62.5 Hz coming down
+    ```
+
+    Args:
+        model: The neuron.
+        currents: In the model's unit. They are sorted.
+        y0: The starting state, as in `Trial`.
+        ramp: The time that each change takes. By default, 50 times the slowest time constant at
+            the starting state.
+        progress: Whether to show a bar.
+        rtol: As in `classify`; so is `max_steps`.
+
+    Returns:
+        `rate`, `regime`, `V` and `result`, along `direction` (`"up"`, `"down"`) and `current`. The
+        rate is in Hz if the model's time is in ms or s, and NaN where the outcome is undecided.
+    """
+    if not is_direct((model, currents, y0)):
+        raise InputError(
+            "firing_curve returns a dataset, so it cannot run under jit, vmap or grad."
+        )
+    currents = np.asarray(as_floats("currents", currents))
+    if currents.ndim != 1 or not currents.size:
+        raise InputError(f"currents must be a 1-D array, but has shape {currents.shape}.")
+    enforce([finite("currents", currents)])
+    t0, t1 = getattr(model, "time_span", (0, None))
+    first = Trial(model, Step(0, t0), t0=t0, t1=t0 + 1 if t1 is None else t1, y0=y0)
+    ramp = _GENTLE * _slowest(first) if ramp is None else float(as_scalar("ramp", ramp))
+    enforce([Rule(0 < ramp < np.inf, "ramp", ramp, "must be positive and finite")])
+
+    currents, options = np.unique(currents), {"rtol": rtol, "max_steps": max_steps}
+    t, y, before, rows = last_breakpoint(first), first.y0, 0.0, []
+    with bars.bar(progress, 2 * currents.size, "currents") as advance:
+        for current in [*currents, *currents[::-1]]:
+            change = current - before
+            stimulus = Step(before, t) + Ramp(change, t, ramp) + Step(change, t + ramp)
+            trial = Trial(model, stimulus, t0=t, t1=t + ramp, y0=y)
+            found = classify(trial, **options)
+            y = (
+                found.state
+                if found.result == Result.ok
+                else simulate(trial, ts=[], **options).final
+            )
+            held = Trial(model, Step(current, t), t0=t, t1=t + ramp, y0=y)
+            rows.append([_rate(held, found, options), found.regime, found.V, found.result])
+            t, before = t + ramp, current
+            advance(1)
+
+    up, down = np.split(np.array(rows, float), 2)
+    rate, regime, V, result = np.moveaxis(np.stack([up, down[::-1]]), -1, 0)
+    (volts, time), dims = outcome_units(model), ("direction", "current")
+    warn_of_failures(count_results(result.astype(int)), "currents")
+    unit = "Hz" if time in _SECONDS else per("", time)
+    data = {
+        "rate": (dims, rate / _SECONDS.get(time, 1), labelled(unit)),
+        "regime": (dims, regime.astype(np.int8), flags(Regime)),
+        "V": (dims, V, labelled(volts)),
+        "result": (dims, result.astype(np.int8), flags(Result)),
+    }
+    axis = ("current", currents, labelled(model.units.get("current", "")))
+    return xr.Dataset(data, {"direction": ["up", "down"], "current": axis})

@@ -1,0 +1,70 @@
+"""What a trial's stimuli do to the cell at one time and state, for what reads a finished run."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._util.arrays import on_samples
+from .._util.values import Scalar
+from ..models.base import (
+    Model,
+    State,
+    parameters,
+    reading,
+    readings,
+    voltage_index,
+    with_parameters,
+)
+from .trial import Trial, modulated
+from .wrappers import Clamp, Modulation, injected, role_of, shared_numbers
+
+CLAMP = "I_clamp"
+
+
+class Applied(NamedTuple):
+    model: Model
+    """With its modulated parameters."""
+    current: Scalar
+    clamp: Scalar
+    """The clamp's part of that."""
+
+
+def at(trial: Trial, t: Scalar, y: State) -> Applied:
+    parts, model, current = trial.parts, trial.model, jnp.zeros(jnp.shape(t))
+    clamp, changed = current, {}
+    for i, part in enumerate(parts):
+        value = part.course(t)
+        own = injected(role_of(part), value, y[voltage_index(model)], shared_numbers(parts, i)[1])
+        current, clamp = current + own, clamp + own * isinstance(part, Clamp)
+        if isinstance(part, Modulation):
+            name = modulated(model, part)
+            changed[name] = changed.get(name, parameters(model)[name]) + value
+    return Applied(with_parameters(model, changed) if changed else model, current, clamp)
+
+
+def current(trial: Trial, ts: Any, ys: Any) -> Any:
+    """The injected current at many times and states."""
+    return on_samples(lambda trial, ts, ys: at(trial, ts, ys.T).current, trial, ts, ys)
+
+
+def reads_clamp(trial: Trial, name: str | None) -> bool:
+    return name == CLAMP and any(isinstance(part, Clamp) for part in trial.parts)
+
+
+def quantity(trial: Trial, name: str, t: Scalar, y: State) -> Scalar:
+    """An output, an ionic current, or an injected one."""
+    model, current, clamp = at(trial, t, y)
+    if reads_clamp(trial, name):
+        return clamp
+    found, key = readings(model, name, t, y, current)
+    return {other: x + 0 * t for other, x in found.items()}[key]
+
+
+def check_name(trial: Trial, name: str) -> None:
+    if not reads_clamp(trial, name):
+        reading(trial.model, name, trial.t0, trial.y0, trial.t0)
+
+
+def unit_of(model: Model, name: str) -> str:
+    """That of a state or a `quantity`. An ionic current has the unit of the injected one."""
+    return model.units.get(name, model.units.get("current", "") if name.startswith("I_") else "")

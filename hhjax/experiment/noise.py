@@ -1,0 +1,96 @@
+"""`Noise`: a frozen Ornstein-Uhlenbeck current, any sample of which can be worked out alone.
+
+Samples far apart are independent. Between two, the middle one is drawn given both, and so on by
+halves (Lévy's construction). Each draw is a hash of the seed and the sample's number, so nothing
+is stored, and nothing depends on the solver's steps or on a library's generator.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._util.values import Rule, Scalar
+from .._xla.fusion import once
+from .shapes import Window
+
+SAMPLES_PER_TAU = 16
+# Samples so many halvings apart are 16 time constants apart, and correlate by 1e-7.
+_HALVINGS = 8
+# Whole numbers up to this are exact in float32 too.
+_MOST_SEED = 2**24
+
+
+def _mixed(x: Any) -> Any:
+    """The last step of MurmurHash3, in which each bit changes half of the others."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        x = (x ^ (x >> shift)) * np.uint32(factor)
+    return x ^ (x >> 16)
+
+
+def _normal(seed: Any, numbers: Any) -> Any:
+    key = _mixed(seed + np.uint32(0x9E3779B9))
+    bits = _mixed(_mixed(numbers ^ key) + _mixed(~key))
+    edge = 1 - jnp.finfo(float).eps
+    even = (lax.bitcast_convert_type(bits, np.int32).astype(float) + 0.5) / 2**31
+    return math.sqrt(2) * lax.erf_inv(once(jnp.clip(even, -edge, edge)))
+
+
+def neighbours(seed: Scalar, number: Scalar) -> tuple[Scalar, Scalar]:
+    """A sample of unit variance, and the next. Both arguments are whole."""
+    seed, number = (jnp.asarray(x).astype(np.int32) for x in jnp.broadcast_arrays(seed, number))
+    levels = np.arange(_HALVINGS, dtype=np.int32)[::-1].reshape(-1, *[1] * number.ndim)
+    rows = np.concatenate([np.full_like(levels[:2], _HALVINGS - 1), levels])
+    steps = np.concatenate([0 * levels[:1], 0 * levels[:1] + 2**_HALVINGS, 1 << levels])
+    places = ((number >> (rows + 1)) << (rows + 1)) + steps
+    left, right, *draws = once(_normal(seed.astype(np.uint32), places.astype(np.uint32)))
+    for level, draw in zip(levels.ravel().tolist(), draws, strict=True):
+        span = 2**level / SAMPLES_PER_TAU
+        middle = (left + right) * (0.5 / math.cosh(span)) + math.sqrt(math.tanh(span)) * draw
+        later = (number >> level) & 1 == 1
+        left, right = once((jnp.where(later, middle, left), jnp.where(later, right, middle)))
+    return left, right
+
+
+class Noise(Window):
+    """Ornstein-Uhlenbeck current with no mean, on during `[onset, onset + duration)`.
+
+    It is sampled 16 times in each `tau` and joined by lines. One `seed` gives the same current on
+    any machine, at any tolerance and in any batch. It is the probe only if it is the only stimulus.
+
+    Attributes:
+        amplitude: The standard deviation of the samples. The lines between them have 1 % less.
+        onset: When it begins, already at its full variance.
+        duration: It may be infinite, but then the trial has no long-run outcome.
+        tau: The correlation time.
+        seed: A whole number from 0 to 2**24. Two noises need different ones to be independent.
+    """
+
+    amplitude: Scalar
+    onset: Scalar
+    duration: Scalar
+    tau: Scalar
+    seed: Scalar = 0
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    numbers = ("amplitude", "onset", "duration", "tau", "seed")
+    unbounded = ("duration",)
+    is_noise = True
+
+    def profile(self, elapsed: Scalar) -> Scalar:
+        place = jnp.maximum(elapsed, 0) * SAMPLES_PER_TAU / self.tau
+        left, right = neighbours(self.seed, number := jnp.floor(place))
+        return left + (right - left) * (place - number)
+
+    def corners(self, end: float) -> np.ndarray:
+        return np.arange(self.onset, min(end, self.last_breakpoint), self.tau / SAMPLES_PER_TAU)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule(self.tau > 0, self.label("tau"), self.tau, "must be positive")
+        whole = (self.seed % 1 == 0) & (self.seed >= 0) & (self.seed <= _MOST_SEED)
+        yield Rule(whole, self.label("seed"), self.seed, "must be a whole number from 0 to 2**24")

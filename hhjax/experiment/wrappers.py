@@ -1,0 +1,250 @@
+"""Stimuli that apply another's time course as something else than a current."""
+
+import abc
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+
+from .._util.errors import InputError
+from .._util.labels import per
+from .._util.values import Rule, Scalar, as_scalar, enforce, evolve, finite
+from .shapes import Step
+from .stimulus import Shape, Stimulus, check_name, default_probe
+
+Role = Literal["current", "conductance", "modulation", "clamp", "command"]
+"""A `command` is a further part of a clamp's."""
+
+_CONDUCTANCES = {"pA/mV": "nS", "nA/mV": "µS", "(µA/cm²)/mV": "mS/cm²"}
+_RESISTANCES = {"mV/pA": "GΩ", "mV/nA": "MΩ", "mV/(µA/cm²)": "kΩ cm²"}
+
+
+def injected(role: Role, value: Scalar, V: Scalar, numbers: Sequence[Scalar]) -> Scalar:
+    """The current of one part, from its shape's `value` and its wrapper's `own` numbers."""
+    match role:
+        case "current":
+            return value
+        case "conductance":
+            return value * (numbers[0] - V)
+        case "modulation":
+            return 0.0
+    holding, resistance = numbers
+    return (value + (holding - V if role == "clamp" else 0.0)) / resistance
+
+
+class Wrapper(Shape):
+    """Round a sum it has one part for each term. The numbers that they share are those of one."""
+
+    name: eqx.AbstractVar[str | None]
+    _holder: int = eqx.field(default=0, static=True, kw_only=True)
+    """How many parts later that one comes."""
+
+    own: ClassVar[tuple[str, ...]] = ()
+    """The wrapper's own numbers."""
+    _inner: ClassVar[str] = "shape"
+
+    @property
+    @abc.abstractmethod
+    def role(self) -> Role: ...
+
+    @abc.abstractmethod
+    def _shape_unit(self, units: Mapping[str, str]) -> str: ...
+
+    @property
+    def course(self) -> Any:
+        return getattr(self, self._inner)
+
+    amplitude = property(lambda self: self.course.amplitude)  # pyright: ignore
+    onset = property(lambda self: self.course.onset)  # pyright: ignore
+    numbers = property(lambda self: self.course.numbers)  # pyright: ignore
+    ends = property(lambda self: self.course.ends)  # pyright: ignore
+    last_breakpoint = property(lambda self: self.course.last_breakpoint)  # pyright: ignore
+
+    def breakpoint(self, passed: Any) -> Scalar:
+        return self.course.breakpoint(passed)
+
+    def piece(self, t: Scalar, passed: Any) -> Scalar:
+        raise InputError(
+            f"A {type(self).__name__} is no current that is known before the run. Read "
+            f'solution["current"], or call its {self._inner}.'
+        )
+
+    def passed(self, t: Any) -> Any:
+        return self.course.passed(t)
+
+    def jumps(self, end: float) -> np.ndarray:
+        return self.course.jumps(end)
+
+    def corners(self, end: float) -> np.ndarray:
+        return self.course.corners(end)
+
+    @property
+    def parts(self) -> tuple[Shape, ...]:
+        if isinstance(self.course, Shape):
+            return (self,)
+        terms = self.course.parts
+        holder = default_probe(terms) or 0
+        names = [(i == holder and self.name) or term.name for i, term in enumerate(terms)]
+        return tuple(
+            evolve(self, **{self._inner: term}, name=name, _holder=holder - i)
+            for i, (term, name) in enumerate(zip(terms, names, strict=True))
+        )
+
+    def _own_values(self) -> dict[str, Scalar]:
+        return {} if self._holder else {field: getattr(self, field) for field in self.own}
+
+    def values(self) -> dict[str, Scalar]:
+        return self.course.values() | self._own_values()
+
+    def with_value(self, field: str, value: Any) -> Shape:
+        if field in self.own:
+            return evolve(self, **{field: value})
+        return evolve(self, **{self._inner: self.course.with_value(field, value)})
+
+    def unit(self, field: str, units: Mapping[str, str]) -> str:
+        if field == "amplitude":
+            return self._shape_unit(units)
+        return units.get("potential", "") if field in self.own else super().unit(field, units)
+
+    def in_units(self, units: Mapping[str, str]) -> Stimulus:
+        course = self.course.in_units({**units, "current": self._shape_unit(units)})
+        return self if course is self.course else evolve(self, **{self._inner: course})
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (
+            self.course.rules() if self.course.values().keys() <= self.values().keys() else ()
+        )
+        yield from (finite(self.label(k), x) for k, x in self._own_values().items())
+
+    def _check(self) -> None:
+        kind, course = type(self).__name__, self.course
+        if not isinstance(course, Stimulus) or any(isinstance(x, Wrapper) for x in course.parts):
+            raise InputError(
+                f"A {kind}'s {self._inner} must be a plain stimulus, such as a Pulse or a sum of "
+                f"them, but is {course!r}."
+            )
+        check_name(self.name)
+        if self.name is None and isinstance(course, Shape):
+            object.__setattr__(self, "name", course.name)
+        for field in self.own:
+            object.__setattr__(self, field, as_scalar(self.label(field), getattr(self, field)))
+        enforce(rule for part in self.parts for rule in part.rules())
+
+
+def shared_numbers(parts: Sequence[Shape], position: int) -> tuple[int, list[Scalar]]:
+    """The position of the part that holds a wrapper's own numbers, and those."""
+    if not isinstance(part := parts[position], Wrapper):
+        return position, []
+    position += part._holder
+    return position, [getattr(parts[position], field) for field in part.own]
+
+
+def role_of(part: Shape) -> Role:
+    return part.role if isinstance(part, Wrapper) else "current"
+
+
+class Conductance(Wrapper):
+    """The current `shape(t) * (reversal - V)`, as from a synapse or in dynamic clamp.
+
+    ```python
+    hh.Conductance(hh.Synapse(0.1, onset=58, rise=0.5, decay=5), reversal=-80)
+    ```
+
+    Attributes:
+        shape: Any plain stimulus, in the model's unit of current over that of potential.
+        reversal: The potential at which no current flows.
+    """
+
+    shape: Stimulus
+    reversal: Scalar
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    own = ("reversal",)
+
+    @property
+    def role(self) -> Role:
+        return "conductance"
+
+    def _shape_unit(self, units: Mapping[str, str]) -> str:
+        return _quotient(units.get("current"), units.get("potential"), _CONDUCTANCES)
+
+
+class Modulation(Wrapper):
+    """`shape(t)` added to one of the model's parameters, as by a puff of a drug.
+
+    ```python
+    hh.Modulation("g_Na", hh.Pulse(-60, onset=50, duration=10))
+    ```
+
+    Attributes:
+        parameter: Its name. Nothing keeps the sum within the parameter's own bounds.
+        shape: Any plain stimulus, in that parameter's unit.
+    """
+
+    parameter: str = eqx.field(static=True)
+    shape: Stimulus
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    @property
+    def role(self) -> Role:
+        return "modulation"
+
+    def _shape_unit(self, units: Mapping[str, str]) -> str:
+        return units.get(str(self.parameter).removeprefix("model."), "")
+
+
+class Clamp(Wrapper):
+    """Voltage clamp for the whole trial: the current `(holding + command(t) - V) / resistance`.
+
+    `solution["I_clamp"]` is that current. Without the probe, a clamp stays on at `holding`.
+
+    ```python
+    hh.Clamp(-65, hh.Pulse(55, onset=5, duration=10), resistance=1e-4)
+    ```
+
+    Attributes:
+        holding: The potential that is held.
+        command: Any plain stimulus, in the unit of potential, which is added to that.
+        resistance: In series, in the model's unit of potential over that of current.
+    """
+
+    holding: Scalar
+    command: Stimulus | None = None
+    resistance: Scalar = 1e-3
+    name: str | None = eqx.field(default=None, static=True, kw_only=True)
+
+    own = ("holding", "resistance")
+    _inner = "command"
+
+    @property
+    def role(self) -> Role:
+        return "command" if self._holder else "clamp"
+
+    @property
+    def course(self) -> Any:
+        return _NO_COMMAND if self.command is None else self.command
+
+    def values(self) -> dict[str, Scalar]:
+        return self._own_values() if self.command is None else super().values()
+
+    def _shape_unit(self, units: Mapping[str, str]) -> str:
+        return units.get("potential", "")
+
+    def unit(self, field: str, units: Mapping[str, str]) -> str:
+        if field == "resistance":
+            return _quotient(units.get("potential"), units.get("current"), _RESISTANCES)
+        return super().unit(field, units)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule(
+            self.resistance > 0, self.label("resistance"), self.resistance, "must be positive"
+        )
+
+
+# It has begun before any trial.
+_NO_COMMAND = Step(0.0, -1e30)
+
+
+def _quotient(above: str | None, below: str | None, known: Mapping[str, str]) -> str:
+    return known.get(unit := per(above, below), unit) if above and below else ""

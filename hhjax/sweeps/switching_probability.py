@@ -1,0 +1,136 @@
+"""`switching_probability`: how often a probe switches a noisy cell."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from .._util import progress as bars
+from .._util.arrays import distinct, take
+from .._util.errors import InputError, Result
+from .._util.labels import count_results, warn_of_failures
+from .._util.values import Rule, as_count, as_scalar, enforce, is_direct, tolerance
+from ..engine import phase, switching
+from ..engine.jobs import Job, Limits, Setup, prepare
+from ..engine.layout import in_lanes
+from ..engine.runner import Runner
+from ..experiment.trial import Columns, ParameterRef, Trial, fixed_rules, is_valid, read
+from ..trials.classify import MAX_STEPS, limits
+from .design import Design, design
+
+# So many trials are held at a time.
+_BLOCK = 16384
+_KINDS = {"probability": "", "spontaneous": "spontaneous_"}
+_RESERVED = (*_KINDS, *(x + y for x in _KINDS.values() for y in ("low", "high", "undecided")))
+
+
+def _switches(runner: Runner, setup: Setup, jobs: Job, slot: int, quiet: Job) -> np.ndarray:
+    """For each job, whether it ends elsewhere than its `quiet` one, and the result of the two."""
+    rows, index = distinct((jobs, quiet))
+    jobs, table = take(jobs, rows), setup.table
+    run, control = runner(jobs, table).record, runner(take(quiet, rows), table).record
+    found = switching.switched(runner, jobs, table, slot, run, control.attractor)
+    result = np.where(run.result == Result.ok, control.result, run.result)
+    result = np.where(np.isnan(found) & (result == Result.ok), Result.unsettled, result)
+    return np.stack([found, result])[:, index]
+
+
+def _block(runner: Runner, setup: Setup, columns: Columns, bounds: Limits) -> list[np.ndarray]:
+    """The `_switches` with the probe, and with the noise alone."""
+    trial, probe = setup.trial, setup.trial.probe_index or 0
+    noises = [i for i, part in enumerate(trial.parts) if part.course.is_noise]
+    jobs = setup.jobs(columns, bounds, is_valid(trial, columns))
+    jobs = phase.timed(runner, jobs, setup.table, phase.cycles(trial))
+    jobs = jobs.having(verdict_rtol=bounds.rtol)
+    quiet = jobs.without([probe, *noises])
+    found = _switches(runner, setup, jobs, probe, quiet)
+    if probe in noises:
+        return [found, found]
+    return [found, _switches(runner, setup, jobs.without([probe]), noises[0], quiet)]
+
+
+def _wilson(hits: np.ndarray, count: np.ndarray, confidence: float) -> list[np.ndarray]:
+    """The share, and the two ends of its interval."""
+    z = ndtri((1 + confidence) / 2)
+    with np.errstate(all="ignore"):
+        share = hits / count
+        reach = z * np.sqrt(count * share * (1 - share) + z**2 / 4)
+    low, high = ((hits + z**2 / 2 + x) / (count + z**2) for x in (-reach, reach))
+    return [share, np.clip(low, 0, share), np.clip(high, share, 1)]
+
+
+def switching_probability(
+    trial: Trial,
+    axes: Mapping[str, Any] | None = None,
+    *,
+    repeats: int,
+    grid: bool = True,
+    confidence: float = 0.95,
+    progress: bool | None = None,
+    rtol: float = 1e-4,
+    t_max: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> xr.Dataset:
+    """The chance that the probe switches a noisy cell, and that the noise does so alone.
+
+    A trial has switched if, once the noise has ended, it settles on another attractor than it does
+    with neither noise nor probe. The seeds count up from the trial's own, and are the same at every
+    point, so a curve is smoother than its intervals suggest.
+
+    ```python
+    stimulus = hh.Step(8) + hh.Noise(0.3, 40, 40, tau=2) + hh.Pulse(1, 58, 3)
+    trial = hh.Trial(hh.models.HodgkinHuxley(), stimulus, t1=100)
+    hh.switching_probability(trial, {"amplitude": np.linspace(0, 2, 9)}, repeats=200)
+    ```
+
+    Args:
+        trial: The experiment. It needs a `Noise` that ends.
+        axes: Values by name, as in `sweep`; so are `grid` and the last four options.
+        repeats: The trials at each point, each with another seed.
+        confidence: That of the intervals, which are Wilson's.
+
+    Returns:
+        `probability`, among the trials whose outcome is known, with the ends `low` and `high` of
+        its interval, and the number of others, `undecided`. The same without the probe, as
+        `spontaneous`, `spontaneous_low`, `spontaneous_high` and `spontaneous_undecided`.
+    """
+    bounds, repeats = limits(trial, tolerance(rtol), max_steps, t_max), as_count("repeats", repeats)
+    if not is_direct(trial):
+        raise InputError("switching_probability cannot run under jit, vmap or grad.")
+    confidence = float(as_scalar("confidence", confidence))
+    enforce([Rule(0 < confidence < 1, "confidence", confidence, "must lie between 0 and 1")])
+    noises = {i: part for i, part in enumerate(trial.parts) if part.course.is_noise}
+    if not noises or any(part.values()["duration"] == np.inf for part in noises.values()):
+        raise InputError("The trial needs an hh.Noise with a finite duration, and none without.")
+    plan = design(trial, axes, grid, _RESERVED) if axes else Design((), True)
+    points = plan.columns() if axes else {}
+    seeds = {ref: read(trial, ref) for ref in (ParameterRef("stimulus", "seed", i) for i in noises)}
+    if seeds.keys() & points.keys():
+        raise InputError("The seeds are set by repeats=. To look at single ones, use hh.sweep.")
+    enforce(fixed_rules(trial, points))
+
+    setup, total, stride = prepare(trial), plan.size * repeats, np.ptp([*seeds.values()]) + 1
+    runner = Runner(setup.cell, outcome=True, layout=in_lanes().for_batch(total))
+    counts, results = np.zeros((2, 2, plan.size)), count_results(np.zeros(0, int))
+    with bars.bar(progress, total, "trials") as advance:
+        for start in range(0, total, _BLOCK):
+            repeat, point = np.divmod(np.arange(start, min(start + _BLOCK, total)), plan.size)
+            columns = {ref: x[point] for ref, x in points.items()}
+            columns |= {ref: seed + stride * repeat for ref, seed in seeds.items()}
+            found = _block(runner, setup, columns, bounds)
+            for (hits, known), (switched, _) in zip(counts, found, strict=True):
+                hits += np.bincount(point, switched == 1, plan.size)
+                known += np.bincount(point, switched >= 0, plan.size)
+            first, second = (x[1].astype(int) for x in found)
+            results += count_results(np.where(first == Result.ok, second, first))
+            advance(len(point))
+    warn_of_failures(results, "trials", where="undecided")
+
+    data = {}
+    for (name, prefix), (hits, known) in zip(_KINDS.items(), counts, strict=True):
+        names = [name, *(prefix + x for x in ("low", "high", "undecided"))]
+        values = [*_wilson(hits, known, confidence), repeats - known.astype(int)]
+        data |= {k: (plan.dims, x.reshape(plan.shape)) for k, x in zip(names, values, strict=True)}
+    return xr.Dataset(data, plan.coords, {"repeats": repeats, "confidence": confidence})
