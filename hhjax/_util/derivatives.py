@@ -34,7 +34,8 @@ def _either_way(
     (leaves, layout), (results, shape) = jax.tree.flatten(known), jax.tree.flatten(outputs)
 
     def jacobians(leaves: list[Any]) -> list[Any]:
-        return jax.tree.leaves(rule(*layout.unflatten(leaves)[:2], moving)[1])
+        inputs, constants, _ = layout.unflatten(leaves)
+        return jax.tree.leaves(rule(inputs, constants, moving)[1])
 
     def push(sources: list[Any], leaves: list[Any]) -> list[Any]:
         return [jnp.tensordot(sources[0], matrix, 1) for matrix in jacobians(leaves)]

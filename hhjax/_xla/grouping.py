@@ -84,7 +84,8 @@ class Grouped:
             key: Hashable = out
             if _is_groupable(equation):
                 kinds = (
-                    (x.group, x.output) if isinstance(x, _Ref) else x.aval.dtype for x in operands
+                    (x.group, x.output) if isinstance(x, _Ref) else getattr(x.aval, "dtype", None)
+                    for x in operands
                 )
                 key = (name, *equation.params.items(), slots, *kinds)
             if (index := known.setdefault(key, len(self._groups))) == len(self._groups):

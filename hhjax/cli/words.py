@@ -142,12 +142,12 @@ def _model(given: dict[str, Any]) -> "Model":
 
 def _wrapped(parts: list[Any], given: dict[str, Any]) -> list[Any]:
     """The stimuli, with those that an option names as a conductance, a modulation or a command."""
-    import hhjax as hh
+    from ..experiment.wrappers import Clamp, Conductance, Modulation
 
     wrappers = {
-        "conductance": lambda part, reversal: hh.Conductance(part, reversal),
-        "modulation": lambda part, parameter: hh.Modulation(parameter, part),
-        "clamp": lambda part, numbers: hh.Clamp(numbers[0], part, *numbers[1:]),
+        "conductance": lambda part, reversal: Conductance(part, reversal),
+        "modulation": lambda part, parameter: Modulation(parameter, part),
+        "clamp": lambda part, numbers: Clamp(numbers[0], part, *numbers[1:]),
     }
     for option, wrap in wrappers.items():
         for name, value in given.pop(option):

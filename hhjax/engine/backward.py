@@ -276,7 +276,7 @@ def gradient(
 
     zeros = [jnp.zeros((depth + 1, len(x)), x.dtype) for x in pack(first, 0)]
     by = (now.since, now.stepper.y, job.parameters, protocol.table[: max(plan.cell.entries, 1)])
-    pulled = _Pulled(*map(jnp.zeros_like, (*by, protocol.table)), count)
+    pulled = _Pulled._make([*map(jnp.zeros_like, (*by, protocol.table)), count])
     pulled = pulled._replace(y=weights.final[:, None])
     walk = _Walk(pushed(zeros, jnp.int32(0), first), jnp.int32(1), jnp.int32(_NEVER), first, pulled)
     _, _, _, end, pulled = lax.while_loop(lambda walk: walk.left > 0, both, walk)
@@ -284,4 +284,5 @@ def gradient(
     parameters = (pulled.parameters + to_origin((pulled.t, pulled.y))[0])[:, 0]
     table = pulled.table.at[: len(pulled.entries)].add(pulled.entries)
     fine = (end.report.complete & protocol.is_possible())[0]
-    return *(jnp.where(fine, x, np.nan) for x in (parameters, table)), end.report.spike_count[0]
+    parameters, table = (jnp.where(fine, x, np.nan) for x in (parameters, table))
+    return parameters, table, end.report.spike_count[0]

@@ -69,7 +69,7 @@ class Stretch(NamedTuple):
     """Those of the `equations`. The last are the pieces of the cell's wires, if it has any."""
 
 
-def _setting(cell: Cell, parameters: Float[Array, " parameter"]) -> Setting:
+def _setting(cell: Cell, parameters: Any) -> Setting:
     scalars = parameters[Y0 + cell.size : slot_position(cell, 0)]
     return Setting(list(scalars), parameters[Y0 : Y0 + cell.size], parameters[T0], parameters[T1])
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import numpy as np
 
 from .._util.errors import InputError
 from .._util.labels import per

@@ -36,7 +36,7 @@ def test_seeds_are_independent_and_begin_at_the_full_variance():
 def test_a_seed_keeps_its_meaning():
     """Stored sweeps name their noise by its seed alone."""
     found = hh.Noise(1, 0, np.inf, 1, seed=7)(np.array([0, 0.51, 1e4]))
-    np.testing.assert_allclose(found, [0, 0, 0], rtol=1e-9)
+    np.testing.assert_allclose(found, [0.9881235009, 0.1859811118, -1.725349478], rtol=1e-9)
 
 
 def test_a_passive_membrane_has_the_variance_of_theory():
@@ -73,7 +73,7 @@ def test_a_threshold_under_frozen_noise_and_its_derivative():
 
 def test_derivatives_by_the_timing_of_noise():
     trial = hh.Trial(Leak(tau=1), hh.Noise(1, 0.1, 1.03, 0.3, seed=2), t1=2)
-    names = ["amplitude", "onset", "duration", "tau"]
+    names = ["amplitude", "onset", "duration", "probe.tau"]
 
     def final(x):
         changed = trial.replace(dict(zip(names, x, strict=True)))

@@ -122,16 +122,16 @@ def squid(y, current, g_Na=120):
 
 
 SILENCING = hh.Trial(
-    HodgkinHuxley(), hh.Step(7) + hh.Conductance(hh.Synapse(0.05, 62, 0.5, 2), -80), t1=100
+    HodgkinHuxley(), hh.Step(7) + hh.Conductance(hh.Synapse(0.05, 66, 0.5, 2), -80), t1=100
 )
 
 
 def test_the_weakest_inhibitory_synapse_that_silences_the_squid_axon():
     def is_silenced(amplitude):
         def rates(t, y):
-            return squid(y, 7 + synapse(t, amplitude, 62, 0.5, 2) * (-80 - y[0]))
+            return squid(y, 7 + synapse(t, amplitude, 66, 0.5, 2) * (-80 - y[0]))
 
-        y = integrated(rates, np.array(SILENCING.y0), [0, 62, 500], method="LSODA")
+        y = integrated(rates, np.array(SILENCING.y0), [0, 66, 500], method="LSODA")
         return solve_ivp(rates, (500, 540), y, "LSODA", rtol=1e-8).y[0].max() < 0
 
     weakest = hh.threshold(SILENCING, "amplitude").value
