@@ -11,7 +11,7 @@ from .workloads import ACCURACY, RTOLS, WORKLOADS, error, ladder
 
 # Fixed steps in ms, for the simulators that have no adaptive method.
 _STEPS = (0.1, 0.08, 0.05, 0.04, 0.025, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.00025)
-_SQUID_START = {"m": 0.0529, "h": 0.5961, "n": 0.3177}
+SQUID_START = {"m": 0.0529, "h": 0.5961, "n": 0.3177}
 
 
 def _scn_rates(t: float, y: Any, g_Ca: float, g_Na: float) -> list[float]:
@@ -105,7 +105,7 @@ def jaxley(name: str, stride: int, exact: list[float]) -> dict[str, Any]:
     for key, value in {
         "v": -65.0,
         "HH_eLeak": -54.4,
-        **{f"HH_{k}": x for k, x in _SQUID_START.items()},
+        **{f"HH_{k}": x for k, x in SQUID_START.items()},
     }.items():
         cell.set(key, value)
     cell.record("v", verbose=False)
@@ -140,7 +140,7 @@ def jaxley(name: str, stride: int, exact: list[float]) -> dict[str, Any]:
     return {"compile": compiling, "rungs": rungs}
 
 
-_BRIAN_SQUID = """
+BRIAN_SQUID = """
 dv/dt = (I - 120*m**3*h*(v-50) - 36*n**4*(v+77) - 0.3*(v+54.4)) / ms : 1
 dm/dt = ((1-m) / exprel(-(v+40)/10) - 4*exp(-(v+65)/18)*m) / ms : 1
 dh/dt = (0.07*exp(-(v+65)/20)*(1-h) - h/(1+exp(-(v+35)/10))) / ms : 1
@@ -164,14 +164,14 @@ def brian2(name: str, stride: int, exact: list[float]) -> dict[str, Any]:
             b.device.activate(directory=folder)
             cells = b.NeuronGroup(
                 len(exact),
-                _BRIAN_SQUID,
+                BRIAN_SQUID,
                 method="rk4",
                 dt=step * b.ms,
                 threshold="before < -10 and v >= -10",
                 reset="last = (t + dt*(-10 - before)/(v - before)) / ms",
             )
             cells.run_regularly("before = v")
-            cells.set_states({"v": -65, "I": work.columns["amplitude"], **_SQUID_START})
+            cells.set_states({"v": -65, "I": work.columns["amplitude"], **SQUID_START})
             start = time.perf_counter()
             b.Network(cells).run(work.t1 * b.ms, namespace={})
             seconds = b.device._last_run_time

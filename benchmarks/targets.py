@@ -205,6 +205,20 @@ def large_cells(out: Path) -> Iterator[Row]:
     yield Row("  1,000 states over 100", long["run"] / short["run"], "<=", 15, detail)
 
 
+def inputs(out: Path) -> Iterator[Row]:
+    exact = isolated("inputs.chance", 1e-7, cores=None)
+    ours, theirs = (isolated(f"inputs.{name}", exact) for name in ("ours", "brian2"))
+    detail = " against ".join(
+        f"{x['seconds']:.1f} s ({x['setting']}, off by {x['error']:.2g})" for x in (ours, theirs)
+    )
+    text = f"10,000 noisy squid trials, p = {exact:.3f}: times Brian2"
+    yield Row(text, theirs["seconds"] / ours["seconds"], ">=", 1, detail)
+    found = isolated("inputs.recordings", HHJAX_CACHE="0", **_COLD)
+    ratio, detail = found["long"] / found["short"], f"{found['long']:.2f} s"
+    yield Row("A recording at 20 kHz: time for 10 s over 1 s", ratio, "<=", 11, detail)
+    yield Row("  further compilations", found["more"], "<=", 0, f"after {found['first']}")
+
+
 def float32(out: Path) -> Iterator[Row]:
     found = isolated("ours.single_precision", cores=None, JAX_ENABLE_X64="0")
     detail = (
@@ -252,6 +266,7 @@ PARTS = {
         large,
         large_cells,
         stored_thresholds,
+        inputs,
         float32,
         gpu,
     )

@@ -259,6 +259,10 @@ def _meanings(trial: Trial, whole_phases: bool = False) -> dict[str, dict[Parame
                 add(ParameterRef("stimulus", field, i), field, f"probe.{field}")
             if part.name:
                 add(ParameterRef("stimulus", field, i), f"{part.name}.{field}")
+    noises = [i for i, part in enumerate(trial.parts) if part.course.is_noise]
+    if len(noises) == 1 and noises[0] != trial.probe_index:
+        longer = [f"{name}.seed"] if (name := trial.parts[noises[0]].name) else []
+        add(ParameterRef("stimulus", "seed", noises[0]), "seed", *longer)
     for i, state in enumerate(trial.model.state_names):
         add(ParameterRef("y0", state, i), f"y0.{state}")
     for field in ("t0", "t1"):

@@ -158,3 +158,21 @@ def test_check_passes_and_can_fail(capsys, monkeypatch):
     with pytest.raises(SystemExit, match="1"):
         run(capsys, "check")
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_stimuli_that_are_no_clean_current(capsys):
+    line = "threshold squid --step 7 --noise 0.01,0,60,2,4 --synapse s=0.05,66,0.5,2 --t1 100"
+    line += " --conductance s=-80 --vary amplitude=0:0.05 --json"
+    synapse = hh.Conductance(hh.Synapse(0.05, 66, 0.5, 2), -80)
+    stimulus = hh.Step(7) + hh.Noise(0.01, 0, 60, 2, 4) + synapse
+    expected = hh.threshold(hh.Trial(hh.models.HodgkinHuxley(), stimulus, t1=100), "amplitude")
+    assert json.loads(run(capsys, line))["value"] == pytest.approx(expected.value, rel=2e-6)
+
+
+def test_a_clamp_and_a_drug(tmp_path, capsys):
+    line = "simulate squid --pulse v=55,1,8 --clamp v=-65,1e-4 --step ttx=-120 --t1 5"
+    run(capsys, f"{line} --modulation ttx=g_Na --out {tmp_path}/run.nc")
+    saved = xr.load_dataset(tmp_path / "run.nc").isel(t=-1)
+    assert saved.V.item() == pytest.approx(-10, abs=0.2)
+    assert saved.I_Na.item() == 0
+    assert saved.I_clamp.item() == pytest.approx((saved.I_K + saved.I_L).item(), rel=1e-3)

@@ -142,6 +142,7 @@ def test_undecided_trials_are_counted_apart():
 
 def test_noise_is_the_probe_only_when_it_is_alone():
     assert hh.Trial(Well(), hh.Step(2) + hh.Noise(1, 0, 4, 1), t1=4)["amplitude"] == 2
+    assert NOISY.replace(seed=3).parts[0].seed == 3
     alone = hh.switching_probability(hh.Trial(Well(), hh.Noise(1, 0, 4, TAU), t1=4), repeats=200)
     assert 0.1 < alone.probability == alone.spontaneous < 0.5
 
