@@ -10,17 +10,25 @@ theme:
 
 nav:
   - Getting started: index.md
-  - Models: models.md
-  - Stimuli: stimuli.md
-  - Thresholds: thresholds.md
-  - Sweeps: sweeps.md
-  - Dynamics: dynamics.md
-  - File formats: formats.md
-  - Accuracy and limits: accuracy.md
-  - Performance: performance.md
-  - Command line: cli.md
-  - API: api.md
-  - Architecture: architecture.md
+  - Questions:
+      - dynamics.md
+      - thresholds.md
+      - sensitivities.md
+      - gentlest.md
+      - sweeps.md
+      - noise.md
+  - Experiments:
+      - models.md
+      - stimuli.md
+      - formats.md
+      - cli.md
+  - Methods:
+      - search.md
+      - continuation.md
+      - accuracy.md
+      - performance.md
+  - api.md
+  - architecture.md
 
 validation:
   anchors: warn

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .experiment.stimulus import Phase, Stimulus
     from .experiment.trial import Trial
     from .experiment.wrappers import Clamp, Conductance, Modulation
+    from .io.in_words import in_words
     from .io.load_model import load_model
     from .io.load_trials import load_trials
     from .io.load_waveform import load_waveform
@@ -67,7 +68,7 @@ _FUNCTIONS = {
         "attractors basins bifurcations bistability cycles edge_state equilibria firing_curve "
         "phase_response"
     ),
-    "io": "load_model load_trials load_waveform save",
+    "io": "in_words load_model load_trials load_waveform save",
     "plot": "explore",
     "sweeps": "sweep switching_probability",
     "thresholds": (
@@ -103,7 +104,7 @@ __all__ = [
     "Regime", "Result", "Rodas5P", "Sine", "Solution", "Step", "Stimulus", "Synapse", "Threshold",
     "Train", "Trial", "Waveform", "attractors", "basins", "bifurcations", "bistability", "borders",
     "cheapest_pulse", "cheapest_waveform", "classify", "cycles", "edge_state", "equilibria",
-    "explore", "firing_curve", "load_model", "load_trials", "load_waveform", "models",
+    "explore", "firing_curve", "in_words", "load_model", "load_trials", "load_waveform", "models",
     "phase_response", "plot", "save", "sensitivities", "simulate", "susceptibility", "sweep",
     "switching_probability", "threshold", "threshold_curve", "threshold_sweep", "windows",
 ]  # fmt: skip

@@ -118,10 +118,10 @@ def _keep_thresholds(found: Any, out: Path | None, plot: Path | None) -> None:
 
 
 def _threshold_fields(found: Any) -> dict[str, Any]:
-    from ..io import save
+    from ..io.in_words import meanings
 
     fields = {str(name): found[name].values for name in (*found.coords, *found.data_vars)}
-    return fields | {"result": save.meanings(found["result"])}
+    return fields | {"result": meanings(found["result"])}
 
 
 @hhjax.command()
@@ -263,7 +263,7 @@ def windows(trial: "Trial", limits: dict[str, Any], vary: Any, points: int, as_j
 def attractors(model: "Model", plot: Path | None, as_json: bool, **options: Any) -> None:
     """Is MODEL bistable? List its attractors, with the share of starts that reach each."""
     from ..engine.attractor import Regime, behaviour
-    from ..io import save
+    from ..io.in_words import meanings
 
     output.check_targets(None, plot)
     found = hh.attractors(model, **options)
@@ -279,7 +279,7 @@ def attractors(model: "Model", plot: Path | None, as_json: bool, **options: Any)
     columns = (fields[name] for name in ("share", "regime", "V", "period"))
     for share, regime, V, period in zip(*columns, strict=True):
         lines.append(f"{share:7.1%} of starts: {behaviour(Regime(regime), V, period, *units)}")
-    fields |= {"regime": save.meanings(found["regime"]), "bistability": kind}
+    fields |= {"regime": meanings(found["regime"]), "bistability": kind}
     output.report(as_json, fields, "\n".join(lines))
 
 

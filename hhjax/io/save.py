@@ -18,6 +18,7 @@ from ..experiment import applied
 from ..trials import traces
 from ..trials.simulate import Solution
 from . import spreadsheets
+from .in_words import meanings
 
 SUFFIXES = (".csv", ".nc")
 
@@ -61,24 +62,21 @@ def _warn_of_gaps(solution: Solution, saved: np.ndarray) -> None:
 
 
 def trace_dataset(solution: Solution) -> xr.Dataset:
-    """A solution's states and its stimulus along `t`."""
+    """A solution's states and its stimulus along `t`; under a clamp, the currents too."""
     trial = solution.trial
     units = trial.model.units
     columns = {name: solution[name] for name in trial.model.state_names}
     if trial.stimulus is not None and "current" not in columns:
         columns["current"] = applied.current(trial, solution.ts, solution.ys)
         _warn_of_gaps(solution, np.asarray(columns["current"]))
+    if applied.reads_clamp(trial, applied.CLAMP):
+        ionic = (f"I_{name}" for name in trial.model.currents(trial.y0))
+        columns |= {name: solution[name] for name in (applied.CLAMP, *ionic)}
     data = {
-        name: ("t", np.asarray(values), labelled(units.get(name, "")))
+        name: ("t", np.asarray(values), labelled(applied.unit_of(trial.model, name)))
         for name, values in columns.items()
     }
     return xr.Dataset(data, {"t": ("t", np.asarray(solution.ts), labelled(units.get("t", "")))})
-
-
-def meanings(variable: xr.DataArray | xr.Variable) -> np.ndarray:
-    """A flag variable's codes as names."""
-    names = np.array(variable.attrs["flag_meanings"].split())
-    return names[np.searchsorted(variable.attrs["flag_values"], variable.values)]
 
 
 def _outer(dataset: xr.Dataset) -> list[str]:
