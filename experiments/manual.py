@@ -32,35 +32,43 @@ def _small(png: bytes) -> bytes:
 def idea(path: Path) -> None:
     """The Morris-Lecar cell's basins, with pulses on either side of their threshold."""
     cell = hh.load_model(ROOT / "examples/morris_lecar.ode", current="iapp")
-    trial = hh.Trial(cell, hh.Pulse(10, 0, 25), t1=400)
-    least = hh.threshold(trial, "amplitude", (0, 40)).value
+    trial = hh.Trial(cell, hh.Pulse(10, 0, 5), t1=400)
+    least = hh.threshold(trial, "amplitude", (0, 70)).value
     figure = Figure((10, 4), layout="constrained")
     plane, distance = figure.subplots(1, 2, width_ratios=(3, 2))
 
-    V, w = np.linspace(-45, 25, 281), np.linspace(-0.02, 0.36, 191)
+    V, w = np.linspace(-42, 22, 401), np.linspace(0.02, 0.7, 301) ** 2
     spikes = hh.sweep(hh.Trial(cell, t1=10), {"y0.w": w, "y0.v": V}).regime == hh.Regime.spiking
     plane.contourf(V, w, spikes, [-1, 0.5, 2], colors=[style.SKY, style.ORANGE], alpha=0.3)
     plane.contour(V, w, spikes, [0.5], colors=style.BLACK, linewidths=1)
-    ts = np.linspace(0, 400, 4001)
-    for share, colour, side in ((0.8, style.BLUE, "below"), (1.25, style.VERMILION, "above")):
-        ys = hh.simulate(trial.replace(amplitude=share * least), ts=ts).ys
-        plane.plot(*ys[ts <= 25].T, color=colour, linewidth=3, label=f"a pulse {side} threshold")
-        plane.plot(*ys[ts >= 25].T, color=colour, linewidth=1)
-    plane.plot(*trial.y0, "o", color=style.BLACK, label="rest")
-    plane.text(-43, 0.2, "basin of rest")
-    plane.text(-8, 0.2, "basin of\nspiking")
-    plane.set(xlabel="V (mV)", ylabel="recovery w")
+    ts = np.linspace(0, 200, 2001)
+
+    def run(amplitude: float) -> tuple[Any, Any]:
+        def trace(x: Any) -> Any:
+            return hh.simulate(trial.replace(amplitude=x), ts=ts).ys
+
+        return jax.jvp(trace, (amplitude,), (1.0,))
+
+    for share, colour, side in ((1.2, style.VERMILION, "above"), (0.85, style.BLUE, "below")):
+        ys, _ = run(share * least)
+        plane.plot(*ys[ts <= 5].T, color=colour, linewidth=3, label=f"a pulse {side} threshold")
+        plane.plot(*ys[ts >= 5].T, color=colour, linewidth=1)
+    ys, tangents = run(0.85 * least)
+    for i in (80, 110):
+        ahead = ys[i] + 0.15 * least * tangents[i]
+        plane.annotate("", ahead, ys[i], arrowprops={"arrowstyle": "->", "shrinkA": 0})
+    plane.plot([], [], color=style.BLACK, marker=">", linewidth=1, label="tangent")
+    plane.plot(*trial.y0, "o", color=style.BLACK)
+    plane.text(-40, 0.15, "basin of rest")
+    plane.text(-7, 0.15, "basin of\nspiking")
+    plane.set(xlabel="V (mV)", ylabel="recovery w", ylim=w[[0, -1]])
+    plane.set_yscale("function", functions=(np.sqrt, np.square))
+    plane.set_yticks([0.01, 0.05, 0.1, 0.2, 0.4])
     style.legend(plane)
 
-    def longest(amplitude: float) -> float:
-        def trace(x: Any) -> Any:
-            return hh.simulate(trial.replace(amplitude=x), ts=ts[ts <= 200])["v"]
-
-        return abs(jax.jvp(trace, (amplitude,), (1.0,))[1]).max()
-
-    for sign, colour in ((-1, style.BLUE), (1, style.VERMILION)):
-        amplitudes = least * (1 + sign * np.linspace(0.005, 0.1, 12))
-        distance.plot(amplitudes, [1 / longest(x) for x in amplitudes], "o-", color=colour, ms=3)
+    amplitudes = least * np.linspace(0.9, 0.995, 12)
+    longest = np.array([abs(run(x)[1][:, 0]).max() for x in amplitudes])
+    distance.plot(amplitudes, 1 / longest, "o-", color=style.BLUE, markersize=3)
     distance.axvline(least, color=style.BLACK, linewidth=1, label="threshold")
     distance.set(xlabel="amplitude a (µA/cm²)", ylabel="1 / largest tangent dV/da", ylim=(0, None))
     style.legend(distance)

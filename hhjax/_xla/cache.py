@@ -42,6 +42,12 @@ def _folder() -> Path | None:
     )
 
 
+def is_open() -> bool:
+    with contextlib.suppress(OSError):
+        return _folder() is not None
+    return False
+
+
 def _checksum(name: str, data: bytes) -> bytes:
     return hashlib.sha256(name.encode() + data).digest()
 

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import threading
+import uuid
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -87,13 +88,19 @@ def _is_accepted(name: str, value: Any) -> bool:
     return True
 
 
-def _compile(function: Callable[..., Any], shapes: list[Any], donated: Sequence[int]) -> Any:
+def _compile(
+    function: Callable[..., Any], shapes: list[Any], donated: Sequence[int], to_keep: bool
+) -> Any:
     flags, on_cpu = os.getenv("XLA_FLAGS", ""), workers.devices()[0].platform == "cpu"
     options = {name: x for name, x in _CPU_OPTIONS.items() if on_cpu and name not in flags}
 
     def hhjax(*arrays: Any) -> list[Any]:
         return list(function(*arrays))
 
+    if to_keep:
+        # A program from JAX's own cache is written out without its machine code, and fails only
+        # when the copy is run. Under a new name it is never found there.
+        hhjax.__name__ += f"_{uuid.uuid4().hex}"
     with jax.core.eval_context(), jax.disable_jit(False), without_collection():
         lowered = jax.jit(hhjax, donate_argnums=donated).lower(*shapes)
         try:
@@ -124,7 +131,7 @@ def call(
             if not portable or (program := _load(name, device)) is None:
                 place = jax.sharding.SingleDeviceSharding(device)
                 like = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-                program = _compile(function, like, donated)
+                program = _compile(function, like, donated, portable and cache.is_open())
                 if portable:
                     with contextlib.suppress(Exception):  # Not every back end can write one out.
                         cache.write(name, pickle.dumps(serialize_executable.serialize(program)))

@@ -90,7 +90,7 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
         kind = equation.outvars[0].aval.dtype
         return [power(*jnp.broadcast_arrays(*(jnp.asarray(x, kind) for x in operands)))]
     if primitive.name == "jit" and "pow" in primitives((inner := equation.params["jaxpr"]).jaxpr):
-        return _interpret(inner.jaxpr, inner.consts, operands, bind)
+        return interpret(inner.jaxpr, inner.consts, operands, bind)
     params = primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)  # JAX has had both.
     result = primitive.bind(*functions, *operands, **params)
@@ -212,7 +212,7 @@ def _rewrite(largest: int, equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         inner = params["jaxpr"]
-        return _interpret(inner.jaxpr, inner.consts, operands, functools.partial(_rewrite, largest))
+        return interpret(inner.jaxpr, inner.consts, operands, functools.partial(_rewrite, largest))
     if name == "dot_general" and (product := _product(equation, operands)) is not None:
         return [product]
     sizes = [var.aval.size for var in (*equation.invars, *equation.outvars)]
@@ -237,7 +237,7 @@ def _rewrite(largest: int, equation: Any, operands: list[Any]) -> list[Any]:
     return bind(equation, [_join(operand) for operand in operands])
 
 
-def _interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], rule: Any) -> list[Any]:
+def interpret(jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], rule: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
     def read(var: Any) -> Any:
@@ -268,7 +268,7 @@ def scalar_jaxpr(function: Callable[..., Sequence[Any]], *arguments: Any) -> Any
     rule = functools.partial(_rewrite, max(_LARGEST_SPLIT, 2 * len(traced.jaxpr.invars)))
 
     def rewritten(*arguments: Any) -> list[Any]:
-        return [_join(out) for out in _interpret(traced.jaxpr, traced.consts, arguments, rule)]
+        return [_join(out) for out in interpret(traced.jaxpr, traced.consts, arguments, rule)]
 
     found = jax.make_jaxpr(rewritten)(*jax.tree.leaves(arguments))
     return found.replace(jaxpr=pruned(found.jaxpr, range(len(found.jaxpr.outvars))))

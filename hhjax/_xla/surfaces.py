@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from .scalars import bind
+from .scalars import bind, interpret
 
 _SEAMLESS = "hhjax_seamless"
 
@@ -42,14 +41,9 @@ def _surface(equation: Any, operands: Sequence[Any]) -> Any | None:
 def _walk(
     jaxpr: Any, consts: Sequence[Any], arguments: Sequence[Any], moving: Iterable[int], found: list
 ) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
     touched = {id(jaxpr.invars[i]) for i in moving}
 
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        operands = [read(var) for var in equation.invars]
+    def rule(equation: Any, operands: list[Any]) -> list[Any]:
         own = [i for i, var in enumerate(equation.invars) if id(var) in touched]
         if own and equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
@@ -60,8 +54,9 @@ def _walk(
             touched.update(map(id, equation.outvars))
             if (surface := _surface(equation, operands)) is not None:
                 found.append(surface)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+        return results
+
+    return interpret(jaxpr, consts, arguments, rule)
 
 
 def of(

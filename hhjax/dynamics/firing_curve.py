@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._util import progress as bars
+from .._util import units
 from .._util.errors import InputError, Result
 from .._util.labels import count_results, flags, labelled, per, warn_of_failures
 from .._util.values import Rule, as_floats, as_scalar, enforce, finite, is_direct, on_device
@@ -25,7 +26,6 @@ _GENTLE = 50.0
 _CONSERVED = 1e-9
 # The mean rate of irregular firing is taken over at least so many spikes, or so many doublings.
 _SPIKES, _DOUBLINGS = 1000, 20
-_SECONDS = {"ms": 1e-3, "s": 1.0}
 
 
 def _slowest(trial: Trial) -> float:
@@ -82,7 +82,7 @@ def firing_curve(
 
     Returns:
         `rate`, `regime`, `V` and `result`, along `direction` (`"up"`, `"down"`) and `current`. The
-        rate is in Hz if the model's time is in ms or s, and NaN where the outcome is undecided.
+        rate is in Hz if the model's time has a known unit, and NaN where the outcome is undecided.
     """
     if not is_direct((model, currents, y0)):
         raise InputError(
@@ -119,9 +119,11 @@ def firing_curve(
     rate, regime, V, result = np.moveaxis(np.stack([up, down[::-1]]), -1, 0)
     (volts, time), dims = outcome_units(model), ("direction", "current")
     warn_of_failures(count_results(result.astype(int)), "currents")
-    unit = "Hz" if time in _SECONDS else per("", time)
+    unit = per("", time)
+    if (known := units.parse(time)) and known.is_time:
+        rate, unit = rate / units.convert(1.0, time, "s", "the time"), "Hz"
     data = {
-        "rate": (dims, rate / _SECONDS.get(time, 1), labelled(unit)),
+        "rate": (dims, rate, labelled(unit)),
         "regime": (dims, regime.astype(np.int8), flags(Regime)),
         "V": (dims, V, labelled(volts)),
         "result": (dims, result.astype(np.int8), flags(Result)),

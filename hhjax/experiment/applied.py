@@ -9,6 +9,7 @@ from .._util.values import Scalar
 from ..models.base import (
     Model,
     State,
+    named_currents,
     parameters,
     reading,
     readings,
@@ -58,6 +59,13 @@ def quantity(trial: Trial, name: str, t: Scalar, y: State) -> Scalar:
         return clamp
     found, key = readings(model, name, t, y, current)
     return {other: x + 0 * t for other, x in found.items()}[key]
+
+
+def quantities(trial: Trial) -> list[str]:
+    """The name of every `quantity`."""
+    model, t, y = trial.model, trial.t0, trial.y0
+    clamp = [CLAMP] if reads_clamp(trial, CLAMP) else []
+    return [*model.outputs(t, y, 0 * t), *named_currents(model, y, 0 * t), *clamp]
 
 
 def check_name(trial: Trial, name: str) -> None:

@@ -178,17 +178,17 @@ def spelling(model: Model, name: str, known: Collection[str]) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
+def named_currents(model: Model, y: State, current: Scalar) -> dict[str, Scalar]:
+    own = model.currents(y)
+    return {"current": current} | {f"I_{key}": x for key, x in own.items()} | own
+
+
 def readings(
     model: Model, name: str, t: Scalar, y: State, current: Scalar
 ) -> tuple[dict[str, Scalar], str]:
     """The outputs, or else the currents, and the spelling of `name` among them."""
-
-    def currents() -> dict[str, Scalar]:
-        own = model.currents(y)
-        return {"current": current} | {f"I_{key}": x for key, x in own.items()} | own
-
     known = [*model.state_names]
-    for read in (lambda: model.outputs(t, y, current), currents):
+    for read in (lambda: model.outputs(t, y, current), lambda: named_currents(model, y, current)):
         if (key := spelling(model, name, found := read())) in found:
             return found, key
         known += found

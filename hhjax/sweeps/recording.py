@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Float, Int
 
 from .._util.arrays import choose, in_batches, real
-from .._util.errors import InputError, Result
+from .._util.errors import InputError, Result, unknown
 from .._util.values import as_count, as_floats, enforce, on_device
 from .._xla import programs
 from .._xla.fingerprint import fingerprint
@@ -23,7 +23,7 @@ from ..engine.runner import Runs
 from ..engine.samples import Room
 from ..experiment import applied
 from ..experiment.trial import ParameterRef, Trial, references, write
-from ..models.base import voltage_index
+from ..models.base import spelling, voltage_index
 from ..trials import coarseness, extremes
 from ..trials.classify import Outcome, outcome_of
 from ..trials.run import Run, tracing
@@ -179,12 +179,10 @@ def recording(
         record = [states[voltage_index(trial.model)]] if ts is not None and not measure else ()
     names = [record] if isinstance(record, str) else list(record)
     others = [name for name in dict.fromkeys(names) if name not in ("spike_times", *states)]
+    known = [*states, *applied.quantities(on_device(trial))] if others else []
     for name in others:
-        try:
-            applied.check_name(on_device(trial), name)
-        except InputError as error:
-            cause = str(error).replace("state", "thing to record", 1)
-            raise InputError(f"{cause} spike_times can be recorded too.") from None
+        if spelling(trial.model, name, known) not in known:
+            raise unknown("thing to record", name, ["spike_times", *known])
         if trace_name(name) in measure:
             raise InputError(f"A measure cannot be called {trace_name(name)!r}: a trace is.")
         measure = {**measure, trace_name(name): operator.itemgetter(name)}

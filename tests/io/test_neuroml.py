@@ -77,6 +77,11 @@ def test_gates_and_schemes_start_at_rest_and_a_pool_cannot_go_below_zero(edited)
     assert outward.vector_field(0.0, np.append(y[:-1], 0), 0.0)[-1] == 0
 
 
+def test_a_cell_can_start_at_the_midpoint_of_a_rate(edited):
+    at, near = (edited('value="-62 mV"', f'value="{V} mV"') for V in (-50, -50.000001))
+    np.testing.assert_allclose(at.initial_state, near.initial_state, rtol=1e-5)
+
+
 _OUTWARD = (
     '<channelDensity id="out" ionChannel="leak" condDensity="9 S_per_m2" erev="-99mV" ion="ca"/>'
 )

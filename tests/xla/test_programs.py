@@ -128,6 +128,21 @@ def test_a_second_process_starts_from_the_cache_and_survives_its_damage(tmp_path
     assert [run(), run()] == [["1.0", "1", "True"], ["1.0", "0", "True"]]
 
 
+def test_a_program_that_jax_has_cached_too_is_kept_whole(tmp_path):
+    def run():
+        environment = os.environ | {
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        command, root = [sys.executable, "-c", _SECOND_PROCESS], Path(__file__).parents[2]
+        return subprocess.check_output(command, env=environment, cwd=root, text=True).split()[:2]
+
+    run()
+    (file,) = tmp_path.glob("hhjax-*/*")
+    file.unlink()
+    assert [run(), run()] == [["1.0", "1"], ["1.0", "0"]]
+
+
 @pytest.fixture
 def folder(tmp_path):
     before = jax.config.jax_compilation_cache_dir
@@ -175,5 +190,5 @@ def test_the_answers_do_not_rest_on_the_one_kernel_mark(monkeypatch):
 
 def test_an_option_that_xla_refuses_is_left_out(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    program = programs._compile(lambda x: [2 * x], [np.ones(2)], ())
+    program = programs._compile(lambda x: [2 * x], [np.ones(2)], (), False)
     assert program(np.ones(2))[0].tolist() == [2, 2]

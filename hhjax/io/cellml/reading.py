@@ -8,7 +8,7 @@ from pathlib import Path
 from ..._util.errors import InputError
 from .. import xml
 from ..equations.graph import Graph
-from ..equations.model import Equations, match
+from ..equations.model import Equations, match, mended
 from ..xml import Element
 from . import document, mathml, units, variables
 from .variables import Equation, Quantity, Variable, differentiated, mentions, named
@@ -202,7 +202,8 @@ def read(path: Path, current: str | None = None) -> Equations:
             (builder.rates if quantity.is_state else builder.values)[quantity] = builder.driven(
                 quantity.home, node
             )
-        return builder, defaults, g.at_start([builder.start(state) for state in states], 0.0)
+        starts = mended(g, [builder.start(state) for state in states])
+        return builder, defaults, g.at_start(starts, 0.0)
 
     builder, _, starts = build([1.0] * len(states))
     initial = [builder.graph.samples[node][0].item() for node in starts]

@@ -140,6 +140,12 @@ def match(kind: str, name: Any, known: Sequence[str], ignores_case: bool) -> str
     return alike[0]
 
 
+def mended(graph: Graph, roots: Sequence[int]) -> list[int]:
+    """With their limits at removable points. These are found while the states are still in them."""
+    precision = str(jnp.result_type(float))
+    return singular.mend(graph, removable.mend(graph, roots, precision), precision)
+
+
 def assemble(
     name: str, found: Equations, current: str | None, voltage: str | None, spike_level: float | None
 ) -> Model:
@@ -160,8 +166,7 @@ def assemble(
     timing = switches.find(graph, kept, found.rates)
 
     def mend(roots: Sequence[int]) -> tuple[int, ...]:
-        for method in (removable, singular):
-            roots = method.mend(graph, roots, str(jnp.result_type(float)))
+        roots = mended(graph, roots)
         return tuple(singular.zero_quotients(graph, roots) if found.zero_quotients else roots)
 
     rates, outputs = mend(found.rates), mend(list(found.outputs.values()))

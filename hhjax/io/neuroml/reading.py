@@ -6,7 +6,7 @@ from pathlib import Path
 from ..._util.errors import InputError
 from .. import text, xml
 from ..equations.graph import Graph
-from ..equations.model import Equations
+from ..equations.model import Equations, mended
 from ..xml import Element
 from . import assembly, document, kinds, units
 from .components import Component, Context
@@ -111,7 +111,8 @@ def _equations(cell: Component, usual: dict[str, float]) -> Equations:
     for x, node in zip(states, inputs, strict=True):
         x.owner.known[x.name] = context.from_shown(node, x.unit)
     motion = assembly.motion(cell, states)
-    starts = g.at_start([context.to_shown(motion.starts[x], x.unit) for x in states], 0.0)
+    starts = [context.to_shown(motion.starts[x], x.unit) for x in states]
+    starts = g.at_start(mended(g, starts), 0.0)
     rates = [
         context.to_shown(motion.rates[x], per_ms._replace(size=per_ms.size * x.unit.size))
         for x in states
