@@ -54,7 +54,7 @@ def idea(path: Path) -> None:
         plane.plot(*ys[ts <= 5].T, color=colour, linewidth=3, label=f"a pulse {side} threshold")
         plane.plot(*ys[ts >= 5].T, color=colour, linewidth=1)
     ys, tangents = run(0.85 * least)
-    for i in (80, 110):
+    for i in (80, 110):  # Two times after the pulse.
         ahead = ys[i] + 0.15 * least * tangents[i]
         plane.annotate("", ahead, ys[i], arrowprops={"arrowstyle": "->", "shrinkA": 0})
     plane.plot([], [], color=style.BLACK, marker=">", linewidth=1, label="tangent")

@@ -12,7 +12,7 @@ RESULTS = {
     "02_gentlest": ["g_K = 35.50, g_L = 0.310"],
     "03_large_map": ["its g_K is 14"],
     "04_why_bistable": ["period grows without bound", "bistable from 15.4655"],
-    "05_noise": ["ISR"],
+    "05_noise": ["29 spikes in weak noise, 6 at the least, and 31 in strong"],
 }
 
 
