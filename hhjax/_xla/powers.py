@@ -5,12 +5,16 @@ move. Here it is that of the magnitude, with the sign kept. A root's infinite sl
 which no stiff solver could start, is taken as zero.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+
+from .._util.values import is_traced
+from .fusion import once
 
 
 @jax.custom_jvp
@@ -31,3 +35,28 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 power.defjvp(_derivative, symbolic_zeros=True)
+
+
+def is_quick(exponent: Any) -> bool:
+    """Small whole powers and quarter powers need no slow call of the general `pow`."""
+    if is_traced(exponent) or jnp.ndim(exponent):
+        return False
+    return abs(float(exponent)) <= 8 and not (4 * float(exponent)) % 1
+
+
+def quick_power(base: Any, exponent: float) -> Any:
+    return _root(base, exponent) if exponent % 1 else lax.integer_pow(base, int(exponent))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _root(base: Any, exponent: float) -> Any:
+    while exponent % 1:
+        # Left in sight, a division by the root becomes an `rsqrt`, which does not vectorise.
+        base, exponent = once(lax.sqrt(base)), 2 * exponent
+    return lax.integer_pow(base, int(exponent))
+
+
+@_root.defjvp
+def _root_derivative(exponent: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    value = _root(base := primals[0], exponent)
+    return value, exponent * value / jnp.where(base == 0, 1, base) * tangents[0]

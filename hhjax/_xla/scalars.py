@@ -15,12 +15,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .._util.values import is_traced
-from .fusion import once
-from .powers import power
+from .powers import is_quick, power, quick_power
 
 # An array with more elements than this, and than twice the function's arguments, is a table or
 # weights: splitting it would only bloat the program.
@@ -88,6 +86,8 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     if primitive.name == "pow" and all(x.aval.dtype.kind == "f" for x in equation.invars):
         kind = equation.outvars[0].aval.dtype
+        if is_quick(operands[1]):
+            return [quick_power(jnp.asarray(operands[0], kind), float(operands[1]))]
         return [power(*jnp.broadcast_arrays(*(jnp.asarray(x, kind) for x in operands)))]
     if primitive.name == "jit" and "pow" in primitives((inner := equation.params["jaxpr"]).jaxpr):
         return interpret(inner.jaxpr, inner.consts, operands, bind)
@@ -130,27 +130,10 @@ def _is_known(value: Any) -> bool:
     return not is_traced(list(value.flat) if _is_split(value) else value)
 
 
-def _power(base: Any, exponent: float) -> Any | None:
-    """Small whole powers and quarter powers, which need no slow call of the general `pow`."""
-    if abs(exponent) > 8 or (4 * exponent) % 1:
-        return None
-    while exponent % 1:
-        # Left in sight, a division by the root becomes an `rsqrt`, which does not vectorise.
-        base, exponent = once(lax.sqrt(base)), 2 * exponent
-    return lax.integer_pow(base, int(exponent))
-
-
 def _elementwise(equation: Any, operands: Sequence[Any]) -> np.ndarray:
-    def apply(*items: Any) -> Any:
-        if equation.primitive.name == "pow" and not is_traced(items[1]):
-            quick = _power(items[0], float(items[1]))
-            if quick is not None:
-                return quick
-        return bind(equation, items)[0]
-
     arrays = np.broadcast_arrays(*map(_split, operands))
     rows = zip(*(array.flat for array in arrays), strict=True)
-    return _cells([apply(*items) for items in rows], arrays[0].shape)
+    return _cells([bind(equation, items)[0] for items in rows], arrays[0].shape)
 
 
 def _indexed(equation: Any, operands: Sequence[Any]) -> np.ndarray | None:

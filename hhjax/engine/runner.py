@@ -27,7 +27,7 @@ from .layout import Layout, is_cpu, lane_bytes
 from .samples import Room
 
 # The least sizes of a direct call's table and tape on a CPU, and on an accelerator.
-_TABLE, _TAPE, _DEVICE_BUFFER = 2**20, 2**22, 2**8
+_TABLE, _TAPE, _DEVICE_BUFFER = 2**20, 2**23, 2**8
 # Watching the outcome costs the square of the states, so a larger cell watches only what is asked.
 _LARGE = 24
 
