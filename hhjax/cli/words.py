@@ -142,12 +142,13 @@ def _model(given: dict[str, Any]) -> "Model":
 
 def _wrapped(parts: list[Any], given: dict[str, Any]) -> list[Any]:
     """The stimuli, with those that an option names as a conductance, a modulation or a command."""
-    from ..experiment.wrappers import Clamp, Conductance, Modulation
+    import hhjax as hh
 
+    kinds: Any = hh  # A type checker takes a stimulus's abstract fields for arguments.
     wrappers = {
-        "conductance": lambda part, reversal: Conductance(part, reversal),
-        "modulation": lambda part, parameter: Modulation(parameter, part),
-        "clamp": lambda part, numbers: Clamp(numbers[0], part, *numbers[1:]),
+        "conductance": lambda part, reversal: kinds.Conductance(part, reversal),
+        "modulation": lambda part, parameter: kinds.Modulation(parameter, part),
+        "clamp": lambda part, numbers: kinds.Clamp(numbers[0], part, *numbers[1:]),
     }
     for option, wrap in wrappers.items():
         for name, value in given.pop(option):
