@@ -131,8 +131,9 @@ def call(
             if not portable or (program := _load(name, device)) is None:
                 place = jax.sharding.SingleDeviceSharding(device)
                 like = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-                program = _compile(function, like, donated, portable and cache.is_open())
-                if portable:
+                to_keep = portable and cache.is_open()
+                program = _compile(function, like, donated, to_keep)
+                if to_keep:
                     with contextlib.suppress(Exception):  # Not every back end can write one out.
                         cache.write(name, pickle.dumps(serialize_executable.serialize(program)))
             _programs[key] = program

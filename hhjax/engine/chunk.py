@@ -47,16 +47,20 @@ class Plan:
         return self.solver.method if self.solver else rosenbrock.RODAS5P
 
     @property
+    def _allows_one_kernel(self) -> bool:
+        return self.one_kernel and (not self.cell.resets or self.cell.resets.simple)
+
+    @property
     def field(self) -> Equations:
         """A small system is the same in every program, and so is traced once."""
-        whole = self.one_kernel and (not self.cell.resets or self.cell.resets.simple)
         shared = equations(self.cell, self.backward, not self.backward)
-        return shared if whole or not shared.is_looped else equations(self.cell, False, False)
+        if self._allows_one_kernel or not shared.is_looped:
+            return shared
+        return equations(self.cell, False, False)
 
     @property
     def is_one_kernel(self) -> bool:
-        resets = self.cell.resets
-        return self.one_kernel and self.field.simple and (not resets or resets.simple)
+        return self._allows_one_kernel and self.field.simple
 
 
 class Target(NamedTuple):
